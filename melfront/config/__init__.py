@@ -1,0 +1,1 @@
+"""Frozen, validated settings: one dataclass a stage. Nothing here imports torch."""

@@ -1,0 +1,117 @@
+"""Validation of options. A check takes a name and a value, and returns the value in its plain Python form."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+Check = Callable[[str, Any], Any]
+T = TypeVar("T", bound="Options")
+
+
+def nearest(word: object, known: Iterable[object]) -> str:
+    """A sentence that offers the closest known word, or lists them all."""
+    names = [str(name) for name in known]
+    close = difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0.5)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(names)}."
+
+
+def reject_unknown(given: Iterable[str], known: Iterable[str], owner: str) -> None:
+    names = list(known)
+    for name in given:
+        if name not in names:
+            raise TypeError(f"{owner} has no option {name!r}. {nearest(name, names)}")
+
+
+def whole(low: int, high: int) -> Check:
+    def check(name: str, value: Any) -> int:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name}={value!r} must be a whole number, not {type(value).__name__}")
+        if not low <= value <= high or value != int(value):  # type: ignore[operator,call-overload]
+            raise ValueError(f"{name}={value!r} must be a whole number from {low} to {high}")
+        return int(value)  # type: ignore[call-overload]
+
+    return check
+
+
+def real(low: float = -math.inf, high: float = math.inf) -> Check:
+    def check(name: str, value: Any) -> float:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name}={value!r} must be a number, not {type(value).__name__}")
+        if not (math.isfinite(value) and low <= float(value) <= high):
+            raise ValueError(f"{name}={value!r} must be a finite number from {low:g} to {high:g}")
+        return float(value)
+
+    return check
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}={value!r} must be True or False")
+    return bool(value)
+
+
+def one_of(*choices: str | None) -> Check:
+    def check(name: str, value: Any) -> str | None:
+        if not (value is None or isinstance(value, str)):
+            raise TypeError(f"{name}={value!r} must be one of: {', '.join(map(str, choices))}")
+        if value not in choices:
+            raise ValueError(f"{name}={value!r} is not known. {nearest(value, choices)}")
+        return value
+
+    return check
+
+
+def sequence(name: str, value: Any) -> tuple[float, ...]:
+    try:
+        array = np.asarray(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a sequence of numbers, not {type(value).__name__}") from None
+    if array.ndim != 1 or not array.size or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be a flat sequence of finite numbers; it has shape {array.shape}")
+    return tuple(array.tolist())
+
+
+def optional(check: Check) -> Check:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+def option(default: Any, check: Check) -> Any:
+    return field(default=default, metadata={"check": check})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """A stage's settings. Each field is checked alone, then `resolve` checks them together."""
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            self._set(item.name, item.metadata["check"](item.name, getattr(self, item.name)))
+        self.resolve()
+
+    def resolve(self) -> None:
+        """Fill in the defaults that depend on other fields, and refuse combinations that cannot be."""
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [item.name for item in fields(cls)]
+
+    @classmethod
+    def build(cls: type[T], options: Mapping[str, Any]) -> T:
+        reject_unknown(options, cls.names(), cls.__name__.removesuffix("Config"))
+        return cls(**options)
+
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.names()}
+
+
+SAMPLE_RATE = whole(1, 1_536_000)
+SAMPLES = whole(1, 65_536)
+BANDS = whole(1, 1024)

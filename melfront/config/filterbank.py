@@ -1,0 +1,152 @@
+"""Where the filters stand, and what shape they have."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from melfront.config.checks import (
+    BANDS, SAMPLE_RATE, Options, flag, one_of, option, optional, real, sequence, whole,
+)
+from melfront.config.stft import default_win_length, fft_size_for
+from melfront.dsp.scales import SCALES, Warp, evenly_spaced
+from melfront.dsp.triangles import vtln_warp
+
+
+def _scale(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return one_of(*SCALES, "custom")(name, value)
+    if isinstance(value, tuple | list) and len(value) == 2 and all(map(callable, value)):
+        return value
+    raise TypeError(f"{name}={value!r} must be one of {', '.join(SCALES)}, or a pair (from_hz, to_hz)")
+
+
+def _on_arrays(function: Callable[[Any], Any]) -> Warp:
+    """Adapt a user's function, written for NumPy arrays, tensors or single numbers."""
+
+    def call(values: np.ndarray) -> np.ndarray:
+        import torch
+
+        try:
+            with np.errstate(all="ignore"):
+                return np.array(function(values), dtype=np.float64)
+        except (TypeError, ValueError, AttributeError):
+            return np.array([float(function(value)) for value in torch.from_numpy(values)])
+
+    return call
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterbankConfig(Options):
+    sample_rate: int = option(None, SAMPLE_RATE)
+    n_fft: int = option(None, optional(whole(2, 65_536)))
+    n_mels: int = option(40, BANDS)
+    f_min: float = option(0.0, real(0))
+    f_max: float = option(None, optional(real(0)))
+    scale: Any = option("slaney", _scale)
+    corners: tuple[float, ...] | None = option(None, optional(sequence))
+    norm: str | None = option("area", one_of("area", "slaney", None))
+    triangles: str = option("hz", one_of("hz", "scale"))
+    snap: str | None = option(None, one_of(None, "n_fft", "n_fft+1"))
+    low_edge: str = option("foot", one_of("foot", "peak"))
+    drop_edge_bins: bool = option(False, flag)
+    bin_hz: float = option(None, optional(real(1e-6)))
+    above_nyquist: str = option("error", one_of("error", "cut", "fold"))
+    vtln_warp: float = option(1.0, real(0.5, 2))
+    vtln_low: float = option(100.0, real(0))
+    vtln_high: float = option(-500.0, real())
+    vtln_style: str = option("kaldi", one_of("kaldi", "htk"))
+    learnable: bool = option(False, flag)
+
+    def resolve(self) -> None:
+        if self.n_fft is None:
+            self._set("n_fft", fft_size_for(default_win_length(self.sample_rate)))
+        if self.bin_hz is None:
+            self._set("bin_hz", self.sample_rate / self.n_fft)
+        if self.corners is not None:
+            self._set("f_min", real(0)("corners[0]", self.corners[0]))
+            self._set("f_max", self.corners[-1])
+        if self.f_max is None:
+            self._set("f_max", self.nyquist)
+        if self.f_max > self.nyquist * (1 + 1e-12) and self.above_nyquist == "error":
+            raise ValueError(
+                f"f_max={self.f_max:g} is above the Nyquist frequency, {self.nyquist:g} Hz at "
+                f"sample_rate={self.sample_rate}: lower it, or pass None"
+            )
+        if self.f_min >= self.f_max:
+            raise ValueError(f"f_min={self.f_min:g} must be below f_max={self.f_max:g}")
+        if not isinstance(self.scale, str):
+            self._tabulate_scale()
+        self._check_corners()
+
+    @property
+    def nyquist(self) -> float:
+        return self.bin_hz * self.n_fft / 2
+
+    @property
+    def _spaced_count(self) -> int:
+        return self.n_mels + (2 if self.low_edge == "foot" else 1)
+
+    def _tabulate_scale(self) -> None:
+        """Keep a user's scale as the corners that it gives: numbers can be pickled, scripted and saved."""
+        warp, unwarp = map(_on_arrays, self.scale)
+        ends = np.array([self.f_min, self.f_max])
+        warped = warp(ends)
+        if not (np.isfinite(warped).all() and np.allclose(unwarp(warped), ends, rtol=1e-3, atol=0.1)):
+            raise ValueError(
+                f"scale must be (from_hz, to_hz), finite and inverse to each other at f_min={self.f_min:g} "
+                f"and f_max={self.f_max:g}; these map to {warped.tolist()}"
+            )
+        self._set("corners", sequence("scale", evenly_spaced((warp, unwarp), *ends, self._spaced_count)))
+        self._set("scale", "custom")
+
+    def _check_corners(self) -> None:
+        if self.scale == "custom" and (self.corners is None or self.triangles == "scale"):
+            raise ValueError("a scale of your own needs its pair of functions or corners, and triangles='hz'")
+        if self.corners is not None:
+            if len(self.corners) != self._spaced_count:
+                raise ValueError(f"n_mels={self.n_mels} needs {self._spaced_count} corners, not {len(self.corners)}")
+            if (np.diff(self.corners) <= 0).any():
+                raise ValueError("the corners, given or made by scale, must rise from f_min to f_max")
+        if self.vtln_warp != 1:
+            low, high = self._vtln_cutoffs()
+            moved = low / self.vtln_warp, high / self.vtln_warp
+            if not (self.f_min < min(low, moved[0]) and low < high and max(high, moved[1]) < self.f_max):
+                raise ValueError(
+                    f"vtln_low={self.vtln_low:g} and vtln_high={self.vtln_high:g} must stay in order inside "
+                    f"f_min={self.f_min:g} to f_max={self.f_max:g} under vtln_warp={self.vtln_warp:g}"
+                )
+
+    def _vtln_cutoffs(self) -> tuple[float, float]:
+        warp, low = self.vtln_warp, self.vtln_low
+        high = self.vtln_high if self.vtln_high > 0 else self.nyquist + self.vtln_high
+        if self.vtln_style == "kaldi":
+            return low * max(1, warp), high * min(1, warp)
+        return 2 * low / (1 + 1 / warp), 2 * high / (1 + 1 / warp)
+
+    def corner_bins(self) -> np.ndarray:
+        """The n_mels + 2 corners of the fixed bank, in FFT bins."""
+        if self.corners is None:
+            hz = evenly_spaced(SCALES[self.scale], self.f_min, self.f_max, self._spaced_count)
+        else:
+            hz = np.array(self.corners)
+        if self.vtln_warp != 1:
+            hz = vtln_warp(hz, self.vtln_warp, self._vtln_cutoffs(), (self.f_min, self.f_max))
+        bins = hz / self.bin_hz
+        if self.snap is not None:
+            stretch = 1 + (self.snap == "n_fft+1") / self.n_fft
+            bins = np.floor(bins * stretch + 1e-9)  # a corner exactly on a bin stays there
+        return bins if self.low_edge == "foot" else np.concatenate([[-1], bins])
+
+    def on_axis(self, bins: np.ndarray) -> np.ndarray:
+        """Bin positions on the axis along which the triangles are straight."""
+        return SCALES[self.scale][0](bins * self.bin_hz) if self.triangles == "scale" else bins
+
+    def bin_gains(self) -> np.ndarray:
+        """1 for each bin that counts, 0 for the others."""
+        bins = np.arange(self.n_fft // 2 + 1)
+        if not self.drop_edge_bins:
+            return np.ones(len(bins))
+        first, last = np.floor(np.array([self.f_min, self.f_max]) / self.bin_hz + 0.5)
+        return ((bins > first) & (bins < min(last, self.n_fft // 2))).astype(np.float64)

@@ -1,0 +1,53 @@
+"""The stages of a front-end together, made from one flat set of options."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from melfront.config.cepstrum import DCTConfig, EnergyConfig, LogConfig
+from melfront.config.checks import SAMPLE_RATE, Options, reject_unknown
+from melfront.config.filterbank import FilterbankConfig
+from melfront.config.stft import FRAMING_SWITCHES, STFTConfig, with_framing
+
+STAGES: dict[str, type[Options]] = {
+    "stft": STFTConfig,
+    "filterbank": FilterbankConfig,
+    "compression": LogConfig,
+    "energy": EnergyConfig,
+    "dct": DCTConfig,
+}
+
+
+def option_names(stages: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(name for stage in stages for name in STAGES[stage].names()))
+
+
+@dataclass(frozen=True)
+class FrontEndConfig:
+    stft: STFTConfig
+    filterbank: FilterbankConfig
+    compression: LogConfig | None = None
+    energy: EnergyConfig = EnergyConfig()  # noqa: RUF009 (frozen)
+    dct: DCTConfig | None = None
+
+    def __post_init__(self) -> None:
+        if self.energy.energy and self.energy.energy_position == "c0" and not (self.dct and self.dct.c0):
+            raise ValueError("energy_position='c0' needs a c0 to replace: use 'first' or 'last'")
+
+    @classmethod
+    def build(cls, stages: Sequence[str], options: Mapping[str, Any], owner: str) -> "FrontEndConfig":
+        reject_unknown(options, [*option_names(stages), *FRAMING_SWITCHES], owner)
+        SAMPLE_RATE("sample_rate", options.get("sample_rate"))
+        known = with_framing(dict(options))
+        built: dict[str, Any] = {}
+        for stage in stages:
+            names = STAGES[stage].names()
+            built[stage] = STAGES[stage](**{name: known[name] for name in names if name in known})
+            known.update(built[stage].options())  # a later stage takes the sizes that an earlier one chose
+        return cls(**built)
+
+    def options(self) -> dict[str, Any]:
+        """The flat options that build this config again."""
+        stages = [self.stft, self.filterbank]
+        later = [self.compression, self.energy, self.dct] if self.compression else []
+        return {name: value for stage in [*stages, *later] if stage for name, value in stage.options().items()}

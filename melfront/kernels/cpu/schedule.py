@@ -1,0 +1,98 @@
+"""How an FFT size is split into passes, and the tables that drive them.
+
+With N = R M, the first pass takes real DFTs of size R over samples M apart. Their outputs 0 ... R/2 each
+start a group of M complex values; the other half would be their conjugates. Each group then goes through an
+in-place FFT of size M while it is in the first-level cache, and yields the bins k, k + R, k + 2R ...
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+_REAL_RADICES = (8, 10, 12, 14, 15, 16, 18, 20, 21, 24, 25, 28, 32)
+_COMPLEX_RADICES = (16, 15, 14, 12, 10, 9, 8, 7, 6, 5, 4, 3, 2)
+
+
+class Pass(NamedTuple):
+    radix: int
+    stride: int  # in floats, between a butterfly's elements
+    offsets: np.ndarray  # (groups, butterflies, per butterfly), int32
+    factors: np.ndarray  # (groups, butterflies, per butterfly), float32
+
+
+def _products(size: int, largest: int) -> Iterator[tuple[int, ...]]:
+    if size == 1:
+        yield ()
+    for radix in _COMPLEX_RADICES:
+        if radix <= largest and size % radix == 0:
+            yield from ((*rest, radix) for rest in _products(size // radix, radix))
+
+
+def _work_per_point(radix: int) -> float:
+    """Vector operations for each complex value in a pass: the butterfly's, and about 6 to move and twiddle it."""
+    per_prime = {2: 2.2, 3: 4.2, 5: 6.6, 7: 9.6}
+    return 6 + sum(cost for prime, cost in per_prime.items() for power in range(1, 6) if radix % prime**power == 0)
+
+
+def radices(n_fft: int) -> tuple[int, ...]:
+    """The cheapest split: the real radix, then the complex ones."""
+
+    def cost(split: tuple[int, ...]) -> float:
+        values = (split[0] // 2 + 1) * (n_fft // split[0])
+        return n_fft / 2 * _work_per_point(split[0]) + values * sum(map(_work_per_point, split[1:]))
+
+    splits = [(first, *rest) for first in _REAL_RADICES if n_fft % first == 0 for rest in _products(n_fft // first, 16)]
+    return min(splits, key=cost)
+
+
+def live_inputs(n_fft: int, win: int) -> int:
+    """Inputs of a first butterfly that the window reaches, rounded up so that few variants are compiled."""
+    radix = radices(n_fft)[0]
+    needed = math.ceil(win * radix / n_fft)
+    return min(live for live in (math.ceil(0.55 * radix), math.ceil(0.78 * radix), radix) if live >= needed)
+
+
+def group_pitch(n_fft: int, lanes: int) -> int:
+    """Floats from one group to the next. The extra cache line spreads the groups over the cache's sets."""
+    return n_fft // radices(n_fft)[0] * 2 * lanes + 16
+
+
+def first_samples(n_fft: int, win: int) -> np.ndarray:
+    """(butterflies, live): the place in the frame of each input of the first pass."""
+    columns = n_fft // radices(n_fft)[0]
+    return np.arange(columns)[:, None] + columns * np.arange(live_inputs(n_fft, win))
+
+
+def first_offsets(places: np.ndarray, lanes: int) -> np.ndarray:
+    """The first pass's table, given where its inputs lie."""
+    return np.column_stack([2 * lanes * np.arange(len(places)), places]).astype(np.int32)
+
+
+def complex_passes(n_fft: int, lanes: int) -> list[Pass]:
+    """The passes after the first. The last one's offsets also name each output's row of the power spectrum."""
+    first, *rest = radices(n_fft)
+    groups = first // 2 + 1
+    # A block is a run of `span` values that share `frequency`, the low digits of the bins that they end in.
+    frequency = np.arange(groups)[:, None]
+    start = frequency * group_pitch(n_fft, lanes)
+    span, weight, passes = n_fft // first, first, []
+    for radix in rest:
+        span //= radix
+        angles = 2 * np.pi * (frequency[..., None] * span * np.arange(1, radix) % n_fft) / n_fft
+        factors = np.stack([np.cos(angles), np.tan(angles)], -1).reshape(*frequency.shape, -1).repeat(span, 1)
+        offsets = (start[..., None] + 2 * lanes * np.arange(span)).reshape(groups, -1, 1)
+        frequency = frequency[..., None] + weight * np.arange(radix)
+        if span == 1:
+            offsets = np.concatenate([offsets, lanes * _rows(frequency, n_fft, first)], -1)
+        passes.append(Pass(radix, 2 * lanes * span, offsets.astype(np.int32), factors.astype(np.float32)))
+        start = (start[..., None] + 2 * lanes * span * np.arange(radix)).reshape(groups, -1)
+        frequency, weight = frequency.reshape(groups, -1), weight * radix
+    return passes
+
+
+def _rows(bins: np.ndarray, n_fft: int, first: int) -> np.ndarray:
+    """A bin above n_fft / 2 stands for its mirror image; if its own group yields that too, for a spare row."""
+    repeated = (bins > n_fft // 2) & (2 * bins % first == 0)
+    return np.where(repeated, n_fft // 2 + 1, np.minimum(bins, n_fft - bins))

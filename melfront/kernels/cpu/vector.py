@@ -1,0 +1,262 @@
+"""A float32 SIMD vector type for Numba, and the raw pointer operations that go with it."""
+
+import functools
+import operator
+import platform
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.typing.templates import infer_global, make_concrete_template
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+
+def target_features() -> str:
+    """The instruction set that Numba compiles for: the host's, unless its own settings say otherwise."""
+    if config.CPU_FEATURES is not None:
+        return config.CPU_FEATURES
+    features = binding.get_host_cpu_features().flatten()
+    return features if config.ENABLE_AVX else features.replace("+avx", "-avx")
+
+
+def _lanes() -> int:
+    features = target_features().split(",")
+    if "+avx512f" in features:
+        return 16
+    return 8 if {"+avx", "+avx2"} & set(features) else 4
+
+
+LANES = _lanes()
+IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+
+I32, F32 = ir.IntType(32), ir.FloatType()
+FLOATS, INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
+
+
+class VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"melfront_float32x{LANES}")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, FLOATS)
+
+
+vector, pointer, integer, single = VectorType(), types.CPointer(types.float32), types.int64, types.float32
+
+
+def primitive(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make `emit(builder, *values)` a function that Numba code can call. It stays reachable as `.emit`."""
+
+    def register(emit: Callable[..., Any]) -> Any:
+        @functools.wraps(emit)
+        def function(*_: Any) -> None:
+            raise TypeError(f"{emit.__name__} exists only in compiled code")
+
+        del function.__wrapped__
+        infer_global(function, types.Function(make_concrete_template(emit.__name__, function, [result(*arguments)])))
+
+        @lower_builtin(function, *arguments)
+        def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            value = emit(builder, *values)
+            return context.get_dummy_value() if result is types.void else value
+
+        function.emit = emit  # type: ignore[attr-defined]
+        return function
+
+    return register
+
+
+def call(builder: Any, name: str, result: Any, *values: Any, fastmath: tuple[str, ...] = ()) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values, fastmath=fastmath)
+
+
+def constant(value: float, kind: Any = FLOATS) -> Any:
+    return ir.Constant(kind, [value] * LANES)
+
+
+def _arithmetic(operation: Any, instruction: str) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        return vector if left == right == vector else None
+
+    type_callable(operation)(lambda context: typer)
+    lower_builtin(operation, VectorType, VectorType)(
+        lambda context, builder, signature, values: getattr(builder, instruction)(*values, flags=("contract",))
+    )
+
+
+for _operation, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _arithmetic(getattr(operator, _operation), _instruction)
+
+
+# Pointers. Nothing checks their bounds: launch.py vouches for every size.
+
+
+@primitive(pointer, integer)
+def floats(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, F32.as_pointer())
+
+
+@primitive(types.CPointer(types.int32), integer)
+def ints(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, I32.as_pointer())
+
+
+@primitive(types.CPointer(integer), integer)
+def longs(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, ir.IntType(64).as_pointer())
+
+
+@primitive(pointer, pointer, integer)
+def at(builder: Any, base: Any, offset: Any) -> Any:
+    return builder.gep(base, [offset])
+
+
+def _vector_at(builder: Any, base: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(base, [offset]), FLOATS.as_pointer())
+
+
+@primitive(vector, pointer, integer)
+def load(builder: Any, base: Any, offset: Any) -> Any:
+    return builder.load(_vector_at(builder, base, offset), align=4)
+
+
+@primitive(types.void, pointer, integer, vector)
+def store(builder: Any, base: Any, offset: Any, value: Any) -> None:
+    builder.store(value, _vector_at(builder, base, offset), align=4)
+
+
+@primitive(types.void, pointer, integer)
+def prefetch(builder: Any, base: Any, offset: Any) -> None:
+    """Ask for a line in the second-level cache. Any address will do: a prefetch never faults."""
+    address = builder.bitcast(builder.gep(base, [offset]), ir.IntType(8).as_pointer())
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(2), I32(1))
+
+
+@primitive(integer, integer)
+def take_ticket(builder: Any, address: Any) -> Any:
+    """Add 1 to the int64 at `address`, atomically, and return its old value."""
+    return builder.atomic_rmw("add", longs.emit(builder, address), ir.IntType(64)(1), "monotonic")
+
+
+# Arithmetic
+
+
+def _spread(builder: Any, value: Any, kind: Any) -> Any:
+    first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, I32(0))
+    return builder.shuffle_vector(first, first, constant(0, INTS))
+
+
+@primitive(vector, single)
+def splat(builder: Any, value: Any) -> Any:
+    return _spread(builder, value, FLOATS)
+
+
+@primitive(vector, vector, vector, vector)
+def fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
+    return call(builder, f"llvm.fmuladd.v{LANES}f32", FLOATS, left, right, addend)
+
+
+@primitive(vector, vector, vector)
+def at_least(builder: Any, value: Any, floor: Any) -> Any:
+    """The larger of the two, and `value` if either is NaN."""
+    return builder.select(builder.fcmp_ordered(">", floor, value), floor, value)
+
+
+@primitive(vector, vector, vector, vector)
+def zero_if_below(builder: Any, result: Any, value: Any, floor: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", value, floor), constant(0.0), result)
+
+
+@primitive(vector, vector, integer, vector)
+def first_lanes(builder: Any, value: Any, count: Any, fill: Any) -> Any:
+    """`value` in the lanes below `count`, and `fill` in the others."""
+    limit = _spread(builder, builder.trunc(count, I32), INTS)
+    return builder.select(builder.icmp_signed("<", ir.Constant(INTS, list(range(LANES))), limit), value, fill)
+
+
+@primitive(single, vector)
+def total(builder: Any, value: Any) -> Any:
+    return call(builder, f"llvm.vector.reduce.fadd.v{LANES}f32", F32, F32(0), value, fastmath=("reassoc",))
+
+
+@primitive(single, vector)
+def largest(builder: Any, value: Any) -> Any:
+    return call(builder, f"llvm.vector.reduce.fmax.v{LANES}f32", F32, value)
+
+
+@primitive(types.boolean, vector)
+def all_zero(builder: Any, value: Any) -> Any:
+    mask = builder.bitcast(builder.fcmp_unordered("!=", value, constant(0.0)), ir.IntType(LANES))
+    return builder.icmp_unsigned("==", mask, ir.IntType(LANES)(0))
+
+
+@primitive(vector, vector)
+def inverse_root(builder: Any, value: Any) -> Any:
+    """1 / sqrt(value). The flags let LLVM use the hardware's estimate and a Newton step."""
+    root = call(builder, f"llvm.sqrt.v{LANES}f32", FLOATS, value, fastmath=("afn", "arcp", "contract", "reassoc"))
+    return builder.fdiv(constant(1.0), root, flags=("afn", "arcp", "contract", "reassoc"))
+
+
+def _log_polynomial() -> list[float]:
+    """ln(1 + f) / f for 1 + f in [sqrt(1/2), sqrt(2)], highest power first; the error is under 1e-7."""
+    ends = [0.5**0.5 - 1, 2**0.5 - 1]
+    fit = np.polynomial.Chebyshev.interpolate(lambda f: np.log1p(f) / f, 7, ends)
+    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+
+
+@primitive(vector, vector)
+def log(builder: Any, value: Any) -> Any:
+    """ln of a positive normal number m 2^e, as ln(m) + e ln(2). NaN and infinity pass through."""
+    bits = builder.bitcast(value, INTS)
+    root_half = int(np.float32(0.5**0.5).view(np.int32))
+    exponent = builder.ashr(builder.sub(bits, constant(root_half, INTS)), constant(23, INTS))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, constant(23, INTS))), FLOATS)
+    fraction = builder.fsub(mantissa, constant(1.0))
+    series, *rest = map(constant, _log_polynomial())
+    for coefficient in rest:
+        series = fma.emit(builder, series, fraction, coefficient)
+    scaled = builder.fmul(builder.sitofp(exponent, FLOATS), constant(float(np.log(2))))
+    result = fma.emit(builder, series, fraction, scaled)
+    return builder.select(builder.fcmp_ordered("<", value, constant(float("inf"))), result, value)
+
+
+@primitive(types.void, pointer, integer, pointer, integer)
+def transpose(builder: Any, source: Any, source_pitch: Any, target: Any, target_pitch: Any) -> None:
+    """Copy a LANES x LANES block, turning rows into columns."""
+    index = source_pitch.type
+    rows = [load.emit(builder, source, builder.mul(source_pitch, index(row))) for row in range(LANES)]
+    # Each round swaps one bit of the row number with the same bit of the lane number.
+    for bit in (1 << power for power in reversed(range(LANES.bit_length() - 1))):
+        low = ir.Constant(INTS, [LANES + lane - bit if lane & bit else lane for lane in range(LANES)])
+        high = ir.Constant(INTS, [LANES + lane if lane & bit else lane + bit for lane in range(LANES)])
+        for row in (row for row in range(LANES) if not row & bit):
+            pair = rows[row], rows[row + bit]
+            rows[row], rows[row + bit] = builder.shuffle_vector(*pair, low), builder.shuffle_vector(*pair, high)
+    for row, value in enumerate(rows):
+        store.emit(builder, target, builder.mul(target_pitch, index(row)), value)
+
+
+# Denormals cost x86 a hundred cycles an operation, and lie far below every floor.
+
+FLUSH_DENORMALS = 0x9FC0  # MXCSR: flush to zero, denormals are zero, exceptions masked, round to nearest
+
+
+@primitive(types.int32, types.int32)
+def swap_float_mode(builder: Any, mode: Any) -> Any:
+    """Set this thread's floating-point mode, and return the old one."""
+    if not IS_X86:
+        return mode
+    slot = cgutils.alloca_once(builder, I32)
+    address = builder.bitcast(slot, ir.IntType(8).as_pointer())
+    call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), address)
+    old = builder.load(slot)
+    builder.store(mode, slot)
+    call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), address)
+    return old

@@ -1,0 +1,1 @@
+"""The definition of every result, in plain torch ops that TorchScript and torch.export can capture."""

@@ -1,0 +1,87 @@
+"""The whole front-end, from a waveform to its features."""
+
+import torch
+from torch import Tensor
+
+from melfront.kernels.plan import Plan
+from melfront.kernels.portable.compression import limited, logarithm
+from melfront.kernels.portable.framing import (
+    frame_count, frame_counts, keep_frames, padded_signal, split_frames,
+)
+from melfront.kernels.portable.products import matmul
+from melfront.kernels.portable.spectrum import centred, raised, squared_magnitude, tapered
+
+
+def row_count(weights: Tensor, dct: Tensor | None, plan: Plan) -> int:
+    return (weights.shape[0] if dct is None else dct.shape[0]) + int(plan.energy != "none")
+
+
+def _analyse(frames: Tensor, window: Tensor, weights: Tensor, plan: Plan) -> Tensor:
+    """(batch, frames, win) -> (batch, bands, frames), and below them the energy if there is one."""
+    raw = centred(frames, plan.frames)
+    windowed = tapered(raw, window, plan.frames)
+    spectrum = raised(squared_magnitude(windowed, plan.frames.n_fft), plan.frames.power)
+    bands = spectrum if plan.log_place == "bins" else matmul(spectrum, weights.t())
+    if plan.energy != "none":
+        terms = spectrum if plan.energy == "spectrum" else (raw if plan.energy == "raw" else windowed).square()
+        bands = torch.cat([bands, terms.sum(-1, keepdim=True)], -1)
+    return bands.transpose(1, 2)
+
+
+def _analyse_in_blocks(padded: Tensor, count: int, window: Tensor, weights: Tensor, plan: Plan) -> Tensor:
+    """As `_analyse`, on pieces whose spectrum stays in a CPU's cache."""
+    block = max(1, 131072 // plan.frames.n_fft)
+    rows: list[Tensor] = []
+    # split, unlike slicing, has a backward pass that is linear in the number of pieces
+    for group in padded.split(max(1, block // count)):
+        pieces = split_frames(group, count, plan.frames).split(block, 1)
+        rows.append(torch.cat([_analyse(piece, window, weights, plan) for piece in pieces], 2))
+    return torch.cat(rows)
+
+
+def _finish(bands: Tensor, counts: Tensor | None, weights: Tensor, dct: Tensor | None, plan: Plan) -> Tensor:
+    if plan.log_place != "none":
+        bands = limited(logarithm(bands, plan.log), counts, plan.log)
+    if plan.log_place == "bins":
+        bands = matmul(weights, bands)
+    return bands if dct is None else matmul(dct, bands) + plan.dct_shift
+
+
+def fits_blocks(wave: Tensor) -> bool:
+    """A captured graph must not depend on the input's size, and an accelerator wants the whole batch."""
+    if torch.jit.is_scripting():
+        return wave.is_cpu
+    else:
+        return wave.is_cpu and not torch.compiler.is_compiling()
+
+
+def is_empty(size: int) -> bool:
+    """Whether a size is 0. A symbolic size counts as positive, so that asking does not constrain a graph."""
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if isinstance(size, torch.SymInt):
+            return False
+    return size == 0
+
+
+@torch.jit.script_if_tracing
+def features(
+    wave: Tensor, lengths: Tensor | None, window: Tensor, weights: Tensor, dct: Tensor | None, plan: Plan
+) -> Tensor:
+    """(batch, samples) -> (batch, rows, frames)."""
+    count = frame_count(wave.shape[1], plan.frames)
+    if is_empty(wave.shape[0]) or is_empty(count):
+        nothing = wave[:0].sum() + weights[:0].sum()  # keeps the result in the autograd graph
+        return nothing.expand(wave.shape[0], row_count(weights, dct, plan), count)
+    padded = padded_signal(wave, lengths, plan.frames)
+    if fits_blocks(wave):
+        bands = _analyse_in_blocks(padded, count, window, weights, plan)
+    else:
+        bands = _analyse(split_frames(padded, count, plan.frames), window, weights, plan)
+    counts = None if lengths is None else frame_counts(lengths, plan.frames)
+    if plan.energy == "none":
+        result = _finish(bands, counts, weights, dct, plan)
+    else:
+        energy = (plan.energy_gain * bands[:, -1:]).clamp(min=plan.energy_floor).log()
+        result = _finish(bands[:, :-1], counts, weights, dct, plan)
+        result = torch.cat([energy, result] if plan.energy_first else [result, energy], 1)
+    return keep_frames(result, counts).contiguous()

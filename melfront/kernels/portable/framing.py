@@ -1,0 +1,75 @@
+"""Which samples each frame holds, and how many frames a signal has."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from melfront.kernels.plan import FramePlan
+
+
+def frame_count(samples: int, plan: FramePlan) -> int:
+    count = (samples + plan.slack) // plan.hop
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if isinstance(samples, torch.SymInt):
+            return torch.sym_max(count, plan.min_frames)  # max() would fix the graph to one side
+    return max(count, plan.min_frames) if samples > 0 else 0
+
+
+def frame_counts(lengths: Tensor, plan: FramePlan) -> Tensor:
+    counts = torch.div(lengths + plan.slack, plan.hop, rounding_mode="floor")
+    return counts.clamp(min=plan.min_frames) * (lengths > 0)
+
+
+def within(counts: Tensor, size: int) -> Tensor:
+    """(..., size): True at the positions below each count."""
+    return torch.arange(size, device=counts.device) < counts.unsqueeze(-1)
+
+
+def keep_frames(features: Tensor, counts: Tensor | None, fill: float = 0.0) -> Tensor:
+    """Overwrite the frames past each item's end. Selecting, unlike multiplying, also removes NaN."""
+    if counts is None:
+        return features
+    return torch.where(within(counts, features.shape[-1]).unsqueeze(-2), features, fill)
+
+
+def _mirror(index: Tensor, size: Tensor, mode: str) -> Tensor:
+    """The sample that stands in for `index` in a signal of `size` samples."""
+    if mode == "replicate":
+        return torch.minimum(index, size - 1).clamp(min=0)
+    repeat = 1 if mode == "symmetric" else 0
+    period = (2 * (size - 1 + repeat)).clamp(min=1)
+    phase = torch.remainder(index, period)
+    return torch.minimum(phase, period - repeat - phase)
+
+
+def padded_signal(wave: Tensor, lengths: Tensor | None, plan: FramePlan) -> Tensor:
+    """(batch, (frames - 1) * hop + win or more): pre-emphasised, and padded so that frame 0 starts at 0."""
+    batch, samples = wave.shape[0], wave.shape[1]
+    if plan.signal_emphasis != 0:
+        wave = wave - plan.signal_emphasis * pad(wave, [1, -1])
+    if lengths is not None:
+        wave = torch.where(within(lengths, samples), wave, 0.0)
+    # The last window ends at most this far past the signal; a forced first frame, a window's length past it.
+    tail = max(plan.slack - plan.hop + plan.win - plan.lead, plan.min_frames * plan.win, 0)
+    left, right = max(plan.lead - plan.pad, 0), max(tail - plan.pad, 0)
+    if plan.pad > 0:
+        wave = pad(wave, [plan.pad, plan.pad])
+    if plan.pad_mode == "constant" or left + right == 0:
+        padded = pad(wave, [left, right]) if left + right > 0 else wave
+    else:
+        if lengths is None:
+            size = torch.full([batch, 1], wave.shape[1], dtype=torch.long, device=wave.device)
+        else:
+            size = lengths.unsqueeze(1) + 2 * plan.pad
+        before = torch.arange(-left, 0, device=wave.device).expand(batch, left)
+        after = size + torch.arange(right, device=wave.device)
+        edge = wave.gather(1, _mirror(after, size, plan.pad_mode))
+        padded = torch.cat([wave.gather(1, _mirror(before, size, plan.pad_mode)), wave, edge], 1)
+        if lengths is not None:
+            padded = padded.scatter(1, left + after, edge)
+    return padded[:, plan.pad - plan.lead :] if plan.lead < plan.pad else padded
+
+
+def split_frames(padded: Tensor, count: int, plan: FramePlan) -> Tensor:
+    """(batch, count, win), as a view."""
+    return padded.unfold(1, plan.win, plan.hop).narrow(1, 0, count)

@@ -1,0 +1,43 @@
+"""The discrete cosine transform across bands."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from melfront.config.cepstrum import DCTConfig
+from melfront.kernels.portable.framing import keep_frames
+from melfront.kernels.portable.products import matmul
+from melfront.layers.base import Layer, exact
+from melfront.layers.inputs import as_features, as_lengths
+
+
+class DCT(Layer):
+    """(..., n_mels, frames) -> (..., n_mfcc, frames): the DCT-II, orthonormal by default."""
+
+    config: DCTConfig
+    basis: Tensor
+    basis_residual: Tensor
+
+    def __init__(self, n_mels: int = 40, n_mfcc: int = 13, **options: Any) -> None:
+        super().__init__(DCTConfig.build({"n_mels": n_mels, "n_mfcc": n_mfcc, **options}))
+        self.n_mels = self.config.n_mels
+        self.n_mfcc = self.config.n_mfcc
+        self._shift = self.config.dct_shift
+        self.register_constant("basis", self.config.basis())
+
+    def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
+        features = as_features(features, self.n_mels)
+        counts = as_lengths(frame_lengths, features, 2)
+        return keep_frames(matmul(self._basis(features.dtype), features) + self._shift, counts)
+
+    @torch.jit.export
+    def matrix(self) -> Tensor:
+        """The basis, (n_mfcc, n_mels)."""
+        return self.basis
+
+    def _basis(self, dtype: torch.dtype) -> Tensor:
+        return exact(self.basis, self.basis_residual, dtype)
+
+    def extra_repr(self) -> str:
+        return f"n_mels={self.n_mels}, n_mfcc={self.n_mfcc}"

@@ -1,0 +1,125 @@
+"""The stages as one module, which hands its tensors to a fused kernel where one serves."""
+
+import dataclasses
+import math
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from melfront import presets
+from melfront.config.front_end import FrontEndConfig, option_names
+from melfront.kernels import dispatch
+from melfront.kernels.plan import Plan, encode, make_plan
+from melfront.kernels.portable import chain
+from melfront.kernels.portable.compression import peak
+from melfront.kernels.portable.framing import frame_counts, keep_frames
+from melfront.layers.base import Layer
+from melfront.layers.compression import LogCompression
+from melfront.layers.dct import DCT
+from melfront.layers.filterbank import MelFilterbank
+from melfront.layers.inputs import as_lengths, as_rows, as_waveform, require_device, with_leading
+from melfront.layers.stft import STFT
+
+T = TypeVar("T", bound="FrontEnd")
+
+
+@torch.jit.script_if_tracing
+def _normalise_energy(features: Tensor, lengths: Tensor | None, span: float, scale: float, plan: Plan) -> Tensor:
+    """HTK's rule: the clip's loudest frame becomes 1, and the others fall from it by at most `span`."""
+    if chain.is_empty(features.numel()):
+        return features
+    counts = None if lengths is None else frame_counts(lengths, plan.frames)
+    energy = features[:, :1] if plan.energy_first else features[:, -1:]
+    energy = keep_frames(1 - scale * (peak(energy, counts) - energy).clamp(max=span), counts)
+    return torch.cat([energy, features[:, 1:]] if plan.energy_first else [features[:, :-1], energy], 1)
+
+
+class FrontEnd(Layer):
+    """The base of `MelSpectrogram`, `LogMel` and `MFCC`, which differ only in how many stages they have."""
+
+    __jit_unused_properties__ = ["config"]
+    _stages: tuple[str, ...] = ()
+    plan: Plan
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        backend = options.pop("backend", "auto")
+        config = FrontEndConfig.build(self._stages, options, type(self).__name__)
+        super().__init__(config)
+        self.plan = make_plan(config)
+        self._plan_key = encode(self.plan)
+        self.backend = dispatch.checked_backend(backend, self.plan)
+        self.sample_rate = config.filterbank.sample_rate
+        self.stft = STFT(**config.stft.options())
+        self.filterbank = MelFilterbank(**config.filterbank.options())
+        if config.compression:
+            self.compression = LogCompression(**config.compression.options())
+        if config.dct:
+            self.dct = DCT(**config.dct.options())
+
+        energy = config.energy
+        self._replaces_c0 = energy.energy is not None and energy.energy_position == "c0"
+        limited = energy.energy is not None and energy.energy_top_db is not None
+        self._energy_span = (energy.energy_top_db or 0.0) * math.log(10) / 10 if limited else -1.0
+        self._energy_scale = energy.energy_scale
+        extra_rows = int(energy.energy is not None and not self._replaces_c0)
+        self.n_features = (config.dct.n_mfcc if config.dct else config.filterbank.n_mels) + extra_rows
+
+    @property  # type: ignore[override]
+    def config(self) -> FrontEndConfig:
+        return dataclasses.replace(self._config, filterbank=self.filterbank.config)  # freezing changes that one
+
+    @config.setter
+    def config(self, config: FrontEndConfig) -> None:
+        self._config = config
+
+    @classmethod
+    def preset(cls: type[T], name: str, **overrides: Any) -> T:
+        """The front-end of a classic implementation, by name. Keywords override the preset's options."""
+        return cls(**presets.options(name, overrides, option_names(cls._stages)))  # type: ignore[arg-type]
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """(..., samples) -> (..., n_features, frames). Frames past an item's `lengths` are 0."""
+        return self._features(waveform, lengths, 0)
+
+    @torch.jit.export
+    def frame_lengths(self, lengths: Tensor) -> Tensor:
+        """How many frames items of these many samples have."""
+        return self.stft.frame_lengths(lengths)
+
+    def explain_backend(self, waveform: Tensor) -> dispatch.Choice:
+        """Which back end serves this input, and why."""
+        wave = as_rows(as_waveform(waveform))
+        return dispatch.choose(self.backend, wave, *self._constants(wave.dtype), self.plan, self._plan_key)
+
+    def _constants(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor | None]:
+        window, weights = self.stft._window(dtype), self.filterbank._matrix(dtype)
+        if hasattr(self, "dct"):
+            dct = self.dct._basis(dtype)
+            if self._replaces_c0:
+                dct = dct[1:] if self.plan.energy_first else dct[:-1]
+            return window, weights, dct
+        else:
+            return window, weights, None
+
+    def _features(self, waveform: Tensor, lengths: Tensor | None, first_sample: int) -> Tensor:
+        wave = self.stft._prepare(waveform, first_sample)
+        rows, sizes = as_rows(wave), as_lengths(lengths, wave, 1)
+        if sizes is not None:
+            sizes = sizes.reshape(-1)
+        window, weights, dct = self._constants(wave.dtype)
+        require_device(wave, window)
+        if torch.jit.is_scripting():
+            result = chain.features(rows, sizes, window, weights, dct, self.plan)
+        else:
+            result = dispatch.features(self.backend, rows, sizes, window, weights, dct, self.plan, self._plan_key)
+        if self._energy_span >= 0:
+            result = _normalise_energy(result, sizes, self._energy_span, self._energy_scale, self.plan)
+        return with_leading(result, wave)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The kernel runs the plan that these stages gave, so another stage would be ignored without a word.
+        stage = self.__dict__.get("_modules", {}).get(name)
+        if name in self._stages and stage is not None and getattr(value, "config", None) != stage.config:
+            raise AttributeError(f"{name} cannot be replaced: build a new front-end, or use melfront.Pipeline")
+        super().__setattr__(name, value)

@@ -1,0 +1,111 @@
+"""Checks on what a layer is called with. Whatever passes them is safe to hand to a kernel."""
+
+import torch
+from torch import Tensor
+
+
+def _require_tensor(value: Tensor, name: str) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, not {type(value).__name__}: use torch.as_tensor")
+    if value.layout != torch.strided or value.is_nested:
+        raise TypeError(f"{name} must be a dense tensor; for items of several lengths, pad and pass lengths")
+
+
+def _at_least_float32(values: Tensor) -> Tensor:
+    return values if values.dtype == torch.float32 or values.dtype == torch.float64 else values.float()
+
+
+@torch.jit.script_if_tracing
+def as_waveform(waveform: Tensor) -> Tensor:
+    """(..., samples) in float32 or float64."""
+    if not torch.jit.is_scripting():
+        _require_tensor(waveform, "waveform")
+    if waveform.dim() == 0:
+        raise ValueError("waveform must have the shape (..., samples), but it is a scalar")
+    if waveform.is_floating_point():
+        return _at_least_float32(waveform)
+    if waveform.dtype != torch.int16:
+        raise TypeError(f"waveform has dtype {waveform.dtype}: pass floats in [-1, 1], or int16")
+    return waveform.float() / 32768
+
+
+@torch.jit.script_if_tracing
+def as_features(features: Tensor, rows: int = -1) -> Tensor:
+    """(..., rows, frames) in float32 or float64; any number of rows if `rows` is negative."""
+    if not torch.jit.is_scripting():
+        _require_tensor(features, "features")
+    if not features.is_floating_point():
+        raise TypeError(f"features must be real floats, not {features.dtype}")
+    if features.dim() < 2:
+        raise ValueError(f"features must have the shape (..., rows, frames), not {list(features.shape)}")
+    if rows >= 0 and features.shape[-2] != rows:
+        raise ValueError(f"features must have the shape (..., {rows}, frames), not {list(features.shape)}")
+    return _at_least_float32(features)
+
+
+def _readable(values: Tensor) -> bool:
+    """Whether looking at the values is free: no device to wait for, and no graph being captured."""
+    if torch.jit.is_scripting():
+        return values.is_cpu
+    else:
+        if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+            return False
+        return values.is_cpu and type(values) is Tensor
+
+
+def as_counts(lengths: Tensor) -> Tensor:
+    """Lengths as int64, none negative."""
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if isinstance(lengths, list | tuple | int):
+            lengths = torch.tensor(lengths, dtype=torch.long if lengths in ([], ()) else None)
+        _require_tensor(lengths, "lengths")
+    if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
+        raise TypeError(f"lengths must be integer counts, not {lengths.dtype}")
+    if _readable(lengths) and lengths.numel() > 0 and int(lengths.min()) < 0:
+        raise ValueError(f"lengths cannot be negative, but one is {int(lengths.min())}")
+    return lengths.long()
+
+
+@torch.jit.script_if_tracing
+def _as_lengths(lengths: Tensor, data: Tensor, item_dims: int) -> Tensor:
+    lengths = as_counts(lengths)
+    leading, size = list(data.shape[: data.dim() - item_dims]), data.shape[-1]
+    if len(leading) == 0 and lengths.numel() == 1:
+        lengths = lengths.reshape(leading)
+    if list(lengths.shape) != leading[: lengths.dim()] or (lengths.dim() == 0 and len(leading) > 0):
+        raise ValueError(f"lengths has the shape {list(lengths.shape)}, but the batch has the shape {leading}")
+    if not _readable(lengths):
+        lengths = lengths.clamp(0, size)
+    elif lengths.numel() > 0 and int(lengths.max()) > size:
+        raise ValueError(f"lengths holds {int(lengths.max())}, but the last dimension has only {size}")
+    for _ in range(len(leading) - lengths.dim()):  # one length for all of an item's channels
+        lengths = lengths.unsqueeze(-1)
+    return lengths.to(data.device).expand(leading)
+
+
+def as_lengths(lengths: Tensor | None, data: Tensor, item_dims: int) -> Tensor | None:
+    """One length for each item of `data`, whose last `item_dims` dimensions make up an item."""
+    return None if lengths is None else _as_lengths(lengths, data, item_dims)
+
+
+@torch.jit.script_if_tracing
+def as_rows(wave: Tensor) -> Tensor:
+    """(..., samples) -> (batch, samples)."""
+    if wave.dim() == 2:
+        return wave
+    return wave.unsqueeze(0) if wave.dim() == 1 else wave.flatten(0, -2)
+
+
+@torch.jit.script_if_tracing
+def with_leading(result: Tensor, wave: Tensor) -> Tensor:
+    """(batch, rows, frames) -> (..., rows, frames), with the leading dimensions of `wave`."""
+    if wave.dim() == 2:
+        return result
+    return result.reshape(list(wave.shape[:-1]) + list(result.shape[1:]))
+
+
+def require_device(data: Tensor, constant: Tensor) -> None:
+    if data.device != constant.device:
+        raise ValueError(
+            f"the input is on {data.device} but the layer is on {constant.device}: move one with .to()"
+        )

@@ -1,0 +1,86 @@
+"""The short-time Fourier transform."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from melfront.config.stft import STFTConfig, with_framing
+from melfront.kernels.plan import FramePlan, frame_plan
+from melfront.kernels.portable import framing
+from melfront.kernels.portable.chain import is_empty
+from melfront.kernels.portable.spectrum import centred, raised, tapered
+from melfront.layers.base import Layer, exact
+from melfront.layers.dither import dithered
+from melfront.layers.inputs import (
+    as_counts, as_lengths, as_rows, as_waveform, require_device, with_leading,
+)
+
+
+@torch.jit.script_if_tracing
+def _transform(wave: Tensor, lengths: Tensor | None, window: Tensor, inset: int, plan: FramePlan) -> Tensor:
+    require_device(wave, window)
+    rows, count = as_rows(wave), framing.frame_count(wave.shape[-1], plan)
+    if is_empty(rows.shape[0]) or is_empty(count):
+        nothing = wave.flatten()[:0].sum().expand(rows.shape[0], plan.n_fft // 2 + 1, count)
+        return with_leading(torch.complex(nothing, nothing), wave)
+    sizes = None if lengths is None else lengths.reshape(-1)
+    frames = framing.split_frames(framing.padded_signal(rows, sizes, plan), count, plan)
+    frames = torch.nn.functional.pad(tapered(centred(frames, plan), window, plan), [inset, 0])
+    spectrum = torch.fft.rfft(frames, plan.n_fft).transpose(1, 2)
+    counts = None if sizes is None else framing.frame_counts(sizes, plan)
+    return with_leading(framing.keep_frames(spectrum, counts), wave)
+
+
+@torch.jit.script_if_tracing
+def _count_frames(lengths: Tensor, plan: FramePlan) -> Tensor:
+    return framing.frame_counts(as_counts(lengths), plan)
+
+
+class STFT(Layer):
+    """(..., samples) -> (..., n_fft // 2 + 1, frames): the power spectrogram, or |X| ** `power`.
+
+    With `sample_rate`, the window is 25 ms and the hop 10 ms unless given; without it, the window fills
+    `n_fft` and the hop is a quarter of it. docs/layers.md lists the other options.
+    """
+
+    config: STFTConfig
+    plan: FramePlan
+    window: Tensor
+    window_residual: Tensor
+
+    def __init__(self, sample_rate: int | None = None, **options: Any) -> None:
+        super().__init__(STFTConfig.build(with_framing({"sample_rate": sample_rate, **options})))
+        self.plan = frame_plan(self.config)
+        self.n_fft = self.config.n_fft
+        self.win_length = self.config.win_length
+        self.hop_length = self.config.hop_length
+        self._inset = self.config.window_inset()
+        self._deviation = self.config.dither / self.config.input_gain
+        self._seed = -1 if self.config.dither_seed is None else self.config.dither_seed
+        self.register_constant("window", self.config.taper())
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        real, imag = torch.view_as_real(self.complex(waveform, lengths)).unbind(-1)
+        return raised(real * real + imag * imag, self.plan.power)
+
+    @torch.jit.export
+    def complex(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """The complex spectrum, (..., n_fft // 2 + 1, frames)."""
+        wave = self._prepare(waveform, 0)
+        return _transform(wave, as_lengths(lengths, wave, 1), self._window(wave.dtype), self._inset, self.plan)
+
+    @torch.jit.export
+    def frame_lengths(self, lengths: Tensor) -> Tensor:
+        """How many frames items of these many samples have."""
+        return _count_frames(lengths, self.plan)
+
+    def _prepare(self, waveform: Tensor, first_sample: int) -> Tensor:
+        wave = as_waveform(waveform)
+        return dithered(wave, self._deviation, self._seed, first_sample) if self._deviation > 0 else wave
+
+    def _window(self, dtype: torch.dtype) -> Tensor:
+        return exact(self.window, self.window_residual, dtype)
+
+    def extra_repr(self) -> str:
+        return f"n_fft={self.n_fft}, win_length={self.win_length}, hop_length={self.hop_length}"
