@@ -10,6 +10,7 @@ from torch import Tensor
 from melfront import presets
 from melfront.config.front_end import FrontEndConfig, option_names
 from melfront.kernels import dispatch
+from melfront.kernels.operands import Operands
 from melfront.kernels.plan import Plan, encode, make_plan
 from melfront.kernels.portable import chain
 from melfront.kernels.portable.compression import peak
@@ -90,10 +91,16 @@ class FrontEnd(Layer):
     def explain_backend(self, waveform: Tensor) -> dispatch.Choice:
         """Which back end serves this input, and why."""
         wave = as_rows(as_waveform(waveform))
-        return dispatch.choose(self.backend, wave, *self._constants(wave.dtype), self.plan, self._plan_key)
+        return dispatch.choose(self.backend, self._operands(wave, None), self.plan, self._plan_key)
 
-    def _constants(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _operands(self, rows: Tensor, lengths: Tensor | None) -> Operands:
+        window, weights, dct = self._constants(rows)
+        return Operands(rows, lengths, window, self.stft.window_residual.to(rows.dtype), weights, dct)
+
+    def _constants(self, wave: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        dtype = wave.dtype
         window, weights = self.stft._window(dtype), self.filterbank._matrix(dtype)
+        require_device(wave, window)
         if hasattr(self, "dct"):
             dct = self.dct._basis(dtype)
             if self._replaces_c0:
@@ -107,12 +114,11 @@ class FrontEnd(Layer):
         rows, sizes = as_rows(wave), as_lengths(lengths, wave, 1)
         if sizes is not None:
             sizes = sizes.reshape(-1)
-        window, weights, dct = self._constants(wave.dtype)
-        require_device(wave, window)
         if torch.jit.is_scripting():
+            window, weights, dct = self._constants(rows)
             result = chain.features(rows, sizes, window, weights, dct, self.plan)
         else:
-            result = dispatch.features(self.backend, rows, sizes, window, weights, dct, self.plan, self._plan_key)
+            result = dispatch.features(self.backend, self._operands(rows, sizes), self.plan, self._plan_key)
         if self._energy_span >= 0:
             result = _normalise_energy(result, sizes, self._energy_span, self._energy_scale, self.plan)
         return with_leading(result, wave)

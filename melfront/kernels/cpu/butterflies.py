@@ -37,21 +37,21 @@ def conjugate(z: Complex) -> Complex:
 
 
 class Algebra:
-    """Emits arithmetic on terms into an LLVM builder."""
+    """Emits arithmetic on terms into an LLVM builder, in vectors of type `kind`."""
 
-    def __init__(self, builder: Any) -> None:
-        self.builder = builder
+    def __init__(self, builder: Any, kind: Any) -> None:
+        self.builder, self.kind = builder, kind
 
     def _with_factor(self, term: Term) -> Term:
         return term if term.factor is None else Term(self.builder.fmul(term.value, term.factor), term.scale)
 
     def value(self, term: Term) -> Any:
         if term.scale == 0:
-            return constant(0.0)
+            return constant(0.0, self.kind)
         term = self._with_factor(term)
         if _is_unit(term.scale):
             return term.value if term.scale > 0 else self.builder.fneg(term.value)
-        return self.builder.fmul(term.value, constant(term.scale))
+        return self.builder.fmul(term.value, constant(term.scale, self.kind))
 
     def add(self, a: Term, b: Term) -> Term:
         if a.scale == 0 or b.scale == 0:
@@ -60,7 +60,7 @@ class Algebra:
         base, other = sorted((a, b), key=lambda t: (t.factor is not None, not _is_unit(t.scale), t.scale < 0))
         base, ratio = self._with_factor(base), other.scale / base.scale
         if not _is_unit(ratio):
-            result = fma.emit(self.builder, self._with_factor(other).value, constant(ratio), base.value)
+            result = fma.emit(self.builder, self._with_factor(other).value, constant(ratio, self.kind), base.value)
         elif other.factor is not None:
             signed = other.value if ratio > 0 else self.builder.fneg(other.value)
             result = fma.emit(self.builder, signed, other.factor, base.value)

@@ -1,128 +1,227 @@
-"""A plan made ready for the kernel: its `Layout`, with the tables and passes that it points to."""
+"""A plan as lists of steps, with the tables and the memory that they work on."""
 
 import ctypes
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from melfront.kernels.cpu import records, schedule
-from melfront.kernels.cpu.passes import pass_address
-from melfront.kernels.cpu.records import Layout, Step
-from melfront.kernels.cpu.rows import BLOCK
+from melfront.kernels.cpu import schedule
+from melfront.kernels.cpu.compiler import compiled
+from melfront.kernels.cpu.records import PAD_MODES, TILE_BYTES, Job, Step
+from melfront.kernels.cpu.stages import filters, logs, refine, rows, samples, shaping, spectrum
+from melfront.kernels.cpu.stages.fft import fft_pass
 from melfront.kernels.cpu.vector import LANES
 from melfront.kernels.plan import Plan
 
-_PAD_MODES = {
-    "constant": records.CONSTANT,
-    "reflect": records.REFLECT,
-    "symmetric": records.SYMMETRIC,
-    "replicate": records.REPLICATE,
-}
-_ENERGIES = {
-    "none": records.NO_ENERGY,
-    "raw": records.RAW,
-    "windowed": records.WINDOWED,
-    "spectrum": records.SPECTRUM,
-}
+Lists = tuple[int, int, int]  # the addresses of the steps for each chunk, tile and share
+_COPIED = ("win", "hop", "lead", "slack", "min_frames", "pad", "remove_dc", "signal_emphasis", "frame_emphasis")
 
 
-def round_up(number: int, multiple: int) -> int:
+def _round_up(number: int, multiple: int) -> int:
     return -(-number // multiple) * multiple
 
 
-class Program:
-    def __init__(self, plan: Plan, n_mels: int, n_rows: int, adjoint: bool) -> None:
-        self.plan = plan
-        self._tables: list[Any] = []  # the layout holds only their addresses
-        self.layout = layout = self._settings(plan, n_mels)
-        self._add_fft(adjoint)
-        self.work_size = self._add_areas(n_rows, adjoint)
-        self.shared_size = round_up(layout.n_taps + 5 * math.ceil(n_mels / 4), 16)
-        self.chunk_frames = layout.chunk_tiles * LANES
-        self.address = ctypes.addressof(layout)
+def _step(stage: Callable[..., None], **fields: int) -> Step:
+    return Step(compiled(stage).address, **fields)
 
-    @staticmethod
-    def _settings(plan: Plan, n_mels: int) -> Layout:
+
+class Program:
+    """A `Job` with everything set but a call's tensors. It owns its work areas, so it serves one call at a time."""
+
+    def __init__(self, plan: Plan, n_mels: int, n_dct: int | None) -> None:
         frames, log = plan.frames, plan.log
-        overlap = (frames.win - 1) // frames.hop
-        return Layout(
-            **{name: getattr(frames, name) for name in ("win", "hop", "lead", "slack", "min_frames", "pad")},
+        self.plan, self._n_dct = plan, n_dct
+        self._has_energy = plan.energy != "none"
+        self._shaped = frames.remove_dc or frames.frame_emphasis != 0 or plan.energy in ("raw", "windowed")
+        # Pre-emphasis flattens the spectrum and rounds in float32 anyway, and top_db hides the quietest bands.
+        hidden = 0 <= log.span <= log.multiplier * math.log(1e8) * frames.power / 2 * 1.001
+        self.refined = plan.log_place != "none" and not (self._shaped or frames.signal_emphasis or hidden)
+        self._tables: list[Any] = []  # the job holds only their addresses
+        self._lists: dict[Any, Lists] = {}
+        self._threads = 0
+        self.job = job = Job(
+            **{name: getattr(frames, name) for name in _COPIED},
             **log._asdict(),
-            pad_mode=_PAD_MODES[frames.pad_mode],
-            remove_dc=frames.remove_dc,
-            signal_emphasis=frames.signal_emphasis,
-            frame_emphasis=frames.frame_emphasis,
-            shaped=frames.remove_dc or frames.frame_emphasis != 0 or plan.energy in ("raw", "windowed"),
-            magnitude=frames.power == 1,
-            take_log=plan.log_place != "none",
-            energy=_ENERGIES[plan.energy],
-            energy_first=plan.energy_first,
+            pad_mode=PAD_MODES.index(frames.pad_mode),
             energy_gain=plan.energy_gain,
             energy_floor=plan.energy_floor,
             dct_shift=plan.dct_shift,
             n_bins=frames.n_fft // 2 + 1,
             n_mels=n_mels,
+            n_rows=(n_mels if n_dct is None else n_dct) + self._has_energy,
             # A chunk spans three frames' reach, so that its gradient, mirrored or not, meets only its neighbours'.
-            chunk_tiles=max(256 // LANES, math.ceil(3 * (frames.n_fft + LANES) / (frames.hop * LANES))),
-            rows=round_up(min(frames.hop, frames.win), LANES),
-            overlap=overlap,
-            pitch=LANES + overlap,
+            chunk_frames=max(256, _round_up(3 * (frames.n_fft + LANES) // frames.hop + 1, LANES)),
+            rows=_round_up(min(frames.hop, frames.win), LANES),
+            overlap=(frames.win - 1) // frames.hop,
         )
+        job.pitch = LANES + job.overlap
+        self.address = ctypes.addressof(job)
+        self._lay_out_tables()
+        self._lay_out_work()
 
     def _keep(self, table: Any) -> int:
         self._tables.append(table)
         return table.ctypes.data if isinstance(table, np.ndarray) else ctypes.addressof(table)
 
-    def _add_fft(self, adjoint: bool) -> None:
-        layout, n_fft, win = self.layout, self.plan.frames.n_fft, self.plan.frames.win
-        radix, samples = schedule.radices(n_fft)[0], schedule.first_samples(n_fft, win)
-        places = np.arange(win) % layout.hop * layout.pitch + np.arange(win) // layout.hop
-        layout.places = self._keep(places.astype(np.int32))
-        layout.taps, layout.n_taps = self._keep(np.where(samples < win, samples, -1).astype(np.int32)), samples.size
+    def _listed(self, steps: list[Step]) -> int:
+        return self._keep((Step * (len(steps) + 1))(*steps))
 
-        def first(kind: str, inputs: np.ndarray) -> int:
-            offsets, pitch = self._keep(schedule.first_offsets(inputs, LANES)), schedule.group_pitch(n_fft, LANES)
-            return self._keep(Step(pass_address(kind, radix, samples.shape[1]), offsets, 0, len(samples), pitch))
-
-        def steps(middle: str, last: str, order: int) -> int:
-            table = []
-            functions = [pass_address(last if one is passes[-1] else middle, one.radix) for one in passes]
-            for group in range(radix // 2 + 1):
-                for function, one in list(zip(functions, passes))[::order]:
-                    offsets, factors = self._keep(one.offsets[group]), self._keep(one.factors[group])
-                    table.append(Step(function, offsets, factors, one.offsets.shape[1], one.stride))
-            layout.n_steps = len(table)
-            return self._keep((Step * len(table))(*table))
-
-        read = np.where(samples < win, samples, 0)  # past the window: any sample of the frame, times 0
-        passes = schedule.complex_passes(n_fft, LANES)
-        layout.first = first("first", read * LANES if layout.shaped else places[read])
-        layout.steps = steps("middle", "last", 1)
-        if adjoint:
-            layout.kept_steps = steps("middle", "last_kept", 1)
-            layout.adjoint_steps = steps("middle_adjoint", "last_adjoint", -1)
-            layout.first_adjoint = first("first_adjoint", samples * LANES)
+    def _lay_out_tables(self) -> None:
+        job, n_fft = self.job, self.plan.frames.n_fft
+        self._samples = schedule.first_samples(n_fft, job.win)
+        self._passes = schedule.complex_passes(n_fft, LANES)
+        self._places = np.arange(job.win) % job.hop * job.pitch + np.arange(job.win) // job.hop
+        job.places = self._keep(self._places.astype(np.int32))
+        job.taps = self._keep(np.where(self._samples < job.win, self._samples, -1).astype(np.int32))
+        job.n_taps = self._samples.size
+        job.ordered_window = self._keep(np.empty(job.n_taps, np.float32))
+        job.wide_window = self._keep(np.empty(job.n_taps, np.float64))
+        job.extents = self._keep(np.empty(5 * math.ceil(job.n_mels / 4), np.int32))
+        job.heights = self._keep(np.empty(job.n_mels + 3, np.float32))
         # The next tile's samples are prefetched a few cache lines at each butterfly.
-        butterflies = len(samples) + sum(one.offsets.shape[0] * one.offsets.shape[1] for one in passes)
-        layout.lines = math.ceil(layout.hop * LANES / 16 / butterflies) if layout.hop <= n_fft else 0
+        butterflies = len(self._samples) + sum(math.prod(one.offsets.shape[:2]) for one in self._passes)
+        job.lines = math.ceil(job.hop * LANES / 16 / butterflies) if job.hop <= n_fft else 0
 
-    def _add_areas(self, n_rows: int, adjoint: bool) -> int:
-        layout, n_fft = self.layout, self.plan.frames.n_fft
-        slide = round_up(layout.overlap, LANES) + 2 * layout.chunk_tiles * LANES
-        sizes = {
-            "table": layout.rows * layout.pitch + slide,
-            "staging": layout.rows * LANES,
-            "frame": layout.shaped * layout.win * LANES,
-            "power": (layout.n_bins + 1) * LANES,
-            "bands": (layout.n_mels + 3) * LANES,
-            "row_grad": (max(n_rows, layout.n_mels) + BLOCK) * LANES,
-            "power_grad": (max(layout.n_bins, layout.n_mels) + BLOCK) * LANES,
-            "frame_grad": adjoint * (n_fft + LANES) * LANES,
-            "weight_grad": 0,  # last, since its size follows the filters of each call
+    def _lay_out_work(self) -> None:
+        job, n_fft = self.job, self.plan.frames.n_fft
+        vectors = {
+            "table": (job.rows * job.pitch + job.overlap + 2 * job.chunk_frames) // LANES + 2,
+            "staging": job.rows,
+            "frame": job.win * self._shaped,
+            "power": job.n_bins + 1,
+            "bands": job.n_mels + 3,
+            "spare": max(job.n_rows, job.n_mels) + rows.BLOCK,
+            "mean": 1,
+            "energy": 1,
+            "energy_grad": 1,
+            "power_grad": max(job.n_bins, job.n_mels) + rows.BLOCK,
+            "frame_grad": n_fft + LANES,
         }
-        end = (schedule.radices(n_fft)[0] // 2 + 1) * schedule.group_pitch(n_fft, LANES)
-        for name, size in sizes.items():
-            setattr(layout, name, round_up(end, 16))
-            end = round_up(end, 16) + size
-        return end
+        end = (schedule.radices(n_fft)[0] // 2 + 1) * schedule.group_pitch(n_fft, LANES)  # the FFT comes first
+        for name, size in vectors.items():
+            setattr(job, name, end)
+            end += _round_up(size * LANES, 16)
+        job.work_size = TILE_BYTES // 4 + end
+
+    def reserve(self, threads: int) -> None:
+        """Have a work area, aligned to the cache's lines, for each thread."""
+        if threads > self._threads:
+            self._work = np.empty(threads * self.job.work_size + 16, np.float32)
+            self._threads, self.job.work = threads, _round_up(self._work.ctypes.data, 64)
+
+    def lists(self, build: Callable[..., tuple[list[Step], ...]], *arguments: bool) -> Lists:
+        """The steps that the method `build` gives, made once."""
+        key = build, arguments
+        if key not in self._lists:
+            chunk, tile, share = map(self._listed, build(self, *arguments))
+            self._lists[key] = chunk, tile, share
+        return self._lists[key]
+
+    def _first_pass(self, kind: str, source: int, inputs: np.ndarray, wide: bool = False) -> Step:
+        n_fft, job = self.plan.frames.n_fft, self.job
+        return _step(
+            fft_pass(kind, schedule.radices(n_fft)[0], inputs.shape[1], wide),
+            source=source,
+            count=len(inputs),
+            stride=schedule.group_pitch(n_fft, LANES),
+            offsets=self._keep(schedule.first_offsets(inputs, LANES)),
+            factors=job.wide_window if wide else job.ordered_window,
+        )
+
+    def _complex_passes(self, middle: str, last: str, source: int, wide: bool = False) -> list[Step]:
+        """Group by group, so that each stays in the cache; if there is just one pass, all groups in one step."""
+        passes, steps = self._passes, []
+        n_groups = len(passes[0].offsets)
+        for groups in [slice(None)] if len(passes) == 1 else [slice(g, g + 1) for g in range(n_groups)]:
+            for one in passes:
+                offsets, factors = one.offsets[groups], one.factors[groups].astype(np.float64 if wide else np.float32)
+                stage = fft_pass(last if one is passes[-1] else middle, one.radix, wide=wide)
+                tables = {"offsets": self._keep(offsets), "factors": self._keep(factors)}
+                steps.append(_step(stage, source=source, count=math.prod(offsets.shape[:2]), stride=one.stride, **tables))
+        return steps
+
+    def _spectrum(self, last: str = "last", wide: bool = False) -> list[Step]:
+        job = self.job
+        read = np.where(self._samples < job.win, self._samples, 0)  # past the window: any sample, times 0
+        source, inputs = (job.frame, read * LANES) if self._shaped else (-1, self._places[read])
+        steps = [self._first_pass("first", source, inputs, wide), *self._complex_passes("middle", last, job.power, wide)]
+        return [*steps, _step(spectrum.take_roots)] if self.plan.frames.power == 1 else steps
+
+    def _bands(self, last: str = "last") -> list[Step]:
+        steps = [_step(samples.load_samples)]
+        if self._shaped:
+            steps.append(_step(shaping.shape_frames))
+        if self.plan.energy == "windowed":
+            steps.append(_step(shaping.windowed_energy))
+        steps += self._spectrum(last)
+        if self.plan.energy == "spectrum":
+            steps.append(_step(spectrum.spectrum_energy))
+        return [*steps, _step(filters.apply_filters, target=self.job.bands)]
+
+    def _log_bands(self) -> list[Step]:
+        steps = self._bands()
+        if self.refined:
+            again = self._listed([*self._spectrum(wide=True), _step(filters.apply_filters, target=self.job.spare)])
+            steps.append(_step(refine.refine_quiet_bands, offsets=again, count=int(self.plan.frames.power)))
+        return steps if self.plan.log_place == "none" else [*steps, _step(logs.take_logs)]
+
+    def _output_rows(self) -> tuple[int, int, int]:
+        """The first row and the number of rows of the bands or coefficients, and the energy's row."""
+        count = self.job.n_rows - self._has_energy
+        return (1, count, 0) if self._has_energy and self.plan.energy_first else (0, count, count)
+
+    def _output(self) -> list[Step]:
+        job, (first, count, energy_row), steps = self.job, self._output_rows(), []
+        if self._n_dct is not None:
+            steps.append(_step(rows.multiply, source=job.bands, target=job.spare, count=count))
+        steps.append(_step(rows.write_rows, source=job.spare if steps else job.bands, target=first, count=count))
+        if self._has_energy:
+            steps += [_step(logs.take_energy_log), _step(rows.write_rows, source=job.energy, target=energy_row, count=1)]
+        return steps
+
+    def forward(self) -> tuple[list[Step], ...]:
+        return [_step(rows.clear_padding)], self._log_bands() + self._output(), []
+
+    def forward_to_peaks(self) -> tuple[list[Step], ...]:
+        """The first half of the work under top_db."""
+        keep = _step(rows.write_rows, source=self.job.bands, count=self.job.n_mels, stride=1)
+        return [], [*self._log_bands(), _step(logs.note_peak), keep], []
+
+    def forward_from_peaks(self) -> tuple[list[Step], ...]:
+        fetch = _step(rows.read_rows, target=self.job.bands, count=self.job.n_mels, stride=1)
+        return [_step(rows.clear_padding), _step(logs.find_item_peak)], [fetch, _step(logs.limit_logs), *self._output()], []
+
+    def backward(self, need_wave: bool, need_weights: bool) -> tuple[list[Step], ...]:
+        """Each tile's spectrum is computed again, and then undone."""
+        job, (first, count, _) = self.job, self._output_rows()
+        steps, source = self._bands("last_kept" if need_wave else "last"), job.spare
+        steps.append(_step(rows.read_rows, source=first, target=source, count=count))
+        if self._n_dct is not None:
+            steps.append(_step(rows.multiply, source=source, target=job.power_grad, count=count, stride=1))
+            source = job.power_grad
+        steps.append(_step(logs.bands_adjoint, source=source, count=self.plan.log_place != "none"))
+        if need_weights:
+            steps.append(_step(filters.add_weight_grad))
+        return (
+            [_step(samples.clear_wave_grad)] if need_wave else [],
+            steps + self._to_waveform() if need_wave else steps,
+            [_step(filters.close_share)] if need_weights else [],
+        )
+
+    def _to_waveform(self) -> list[Step]:
+        job, energy, power, steps = self.job, self.plan.energy, int(self.plan.frames.power), []
+        if self._has_energy:
+            steps.append(_step(rows.read_rows, source=self._output_rows()[2], target=job.energy_grad, count=1))
+            steps.append(_step(logs.take_energy_log_adjoint))
+        steps.append(_step(filters.spread_to_bins, stride=power, count=energy == "spectrum"))
+        if power == 1:
+            steps.append(_step(spectrum.take_roots_adjoint))
+        steps += reversed(self._complex_passes("middle_adjoint", "last_adjoint", job.power_grad))
+        steps.append(self._first_pass("first_adjoint", job.frame_grad, self._samples * LANES))
+        if energy == "windowed":
+            steps.append(_step(shaping.windowed_energy_adjoint))
+        if self._shaped:
+            steps.append(_step(shaping.shape_frames_adjoint, count=energy == "raw"))
+        return [*steps, _step(samples.add_frames)]

@@ -7,50 +7,68 @@ import numpy as np
 from numba import from_dtype, types
 from numba.core.datamodel import default_manager
 
-from melfront.kernels.cpu.vector import integer, primitive
+from melfront.kernels.cpu.vector import integer, pointer, primitive
 
+PAD_MODES = ("constant", "reflect", "symmetric", "replicate")
 CONSTANT, REFLECT, SYMMETRIC, REPLICATE = range(4)
-NO_ENERGY, RAW, WINDOWED, SPECTRUM = range(4)
 
 
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
+def _longs(names: str) -> list[tuple[str, Any]]:
+    return [(name, ctypes.c_int64) for name in names.split()]
+
+
+def _singles(names: str) -> list[tuple[str, Any]]:
+    return [(name, ctypes.c_float) for name in names.split()]
 
 
 class Step(ctypes.Structure):
-    """One call of an FFT pass."""
+    """One call of a stage; a null `function` ends a list. `source` and `target` are offsets into the work area."""
 
-    _fields_ = _fields(ctypes.c_int64, "function offsets factors count stride")
-
-
-class Layout(ctypes.Structure):
-    """What stays the same from call to call: the plan, the FFT's tables, and a map of a thread's work area."""
-
-    _fields_ = [
-        *_fields(ctypes.c_int64, "win hop lead slack min_frames pad pad_mode remove_dc magnitude take_log"),
-        *_fields(ctypes.c_int64, "energy energy_first shaped n_bins n_mels chunk_tiles"),
-        *_fields(ctypes.c_double, "signal_emphasis frame_emphasis floor offset multiplier shift span"),
-        *_fields(ctypes.c_double, "energy_gain energy_floor dct_shift"),
-        # The sample table: its rows, its pitch, the columns past a tile, and each sample's place in it.
-        *_fields(ctypes.c_int64, "rows pitch overlap places"),
-        # The FFT. Steps are arrays of `Step`; `taps` gives each input of the first pass its window index.
-        *_fields(ctypes.c_int64, "first first_adjoint steps kept_steps adjoint_steps n_steps taps n_taps lines"),
-        # Areas, in floats from the start of a thread's work area; the FFT's groups come first.
-        *_fields(ctypes.c_int64, "table staging frame power bands power_grad frame_grad row_grad weight_grad"),
-    ]
+    _fields_ = _longs("function source target count stride offsets factors")
 
 
 class Job(ctypes.Structure):
-    """One call. Threads take tickets from the two counters, which must stay first."""
+    """What all threads share."""
 
     _fields_ = [
-        *_fields(ctypes.c_int64, "next_share next_thread layout"),
-        *_fields(ctypes.c_int64, "wave wave_pitch batch samples lengths window weights dct n_dct"),
-        *_fields(ctypes.c_int64, "out n_rows frames chunks shares"),
-        # `prepare` fills `shared` with the window in the first pass's order, then with the filters' extents.
-        *_fields(ctypes.c_int64, "shared n_weights work work_size"),
-        *_fields(ctypes.c_int64, "peaks source wave_grad weight_sums phase"),
+        # Threads take tickets from these two counters, which must stay first.
+        *_longs("next_share next_thread"),
+        # The plan.
+        *_longs("win hop lead slack min_frames pad pad_mode remove_dc n_bins n_mels n_rows"),
+        *_singles("signal_emphasis frame_emphasis floor offset multiplier shift span"),
+        *_singles("energy_gain energy_floor dct_shift"),
+        # The sample table: its rows and pitch, its columns past a tile, and each sample's place in it.
+        *_longs("rows pitch overlap places"),
+        # The window index of each input of the first pass, and the cache lines that each butterfly prefetches.
+        *_longs("taps n_taps lines"),
+        # Areas of a thread's work, in floats from its start.
+        *_longs("table staging frame power bands spare power_grad frame_grad mean energy energy_grad"),
+        # What `prepare` derives from the layer's tensors.
+        *_longs("ordered_window wide_window extents heights n_weights"),
+        # The call's tensors; `out` holds the output's gradient in the backward pass.
+        *_longs("wave wave_pitch batch samples lengths window residual weights dct out frames"),
+        *_longs("logs peaks wave_grad weight_grad lane_sums share_sums"),
+        # The work: lists of steps, and how it is cut up. A chunk runs if its index & parity_mask is `parity`.
+        *_longs("chunk_steps tile_steps share_steps chunk_frames chunks shares parity parity_mask work work_size"),
     ]
+
+
+class Tile(ctypes.Structure):
+    """Where one thread stands. It lies just before the thread's work area."""
+
+    _fields_ = [
+        *_longs("thread share chunk item wave length frames first end"),
+        # The tile's first frame and number of frames; its sample table's origin; what to prefetch next.
+        *_longs("frame count table ahead"),
+        # The half of the lanes that a float64 pass works on, as a lane number.
+        *_longs("half"),
+        *_singles("peak"),
+    ]
+
+
+TILE_BYTES, STEP_BYTES = -(-ctypes.sizeof(Tile) // 64) * 64, ctypes.sizeof(Step)
+STAGE = types.void(*(from_dtype(np.dtype(structure)) for structure in (Job, Tile, Step)), pointer)
+ENTRY = types.void(integer)  # takes a job's address
 
 
 def _reader(structure: type[ctypes.Structure]) -> Any:
@@ -63,6 +81,4 @@ def _reader(structure: type[ctypes.Structure]) -> Any:
     return read
 
 
-step_at, layout_at, job_at = _reader(Step), _reader(Layout), _reader(Job)
-STEP_BYTES = ctypes.sizeof(Step)
-WORKER = types.void(integer)
+step_at, job_at, tile_at = _reader(Step), _reader(Job), _reader(Tile)

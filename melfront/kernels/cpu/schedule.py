@@ -19,7 +19,7 @@ class Pass(NamedTuple):
     radix: int
     stride: int  # in floats, between a butterfly's elements
     offsets: np.ndarray  # (groups, butterflies, per butterfly), int32
-    factors: np.ndarray  # (groups, butterflies, per butterfly), float32
+    factors: np.ndarray  # (groups, butterflies, per butterfly), float64
 
 
 def _products(size: int, largest: int) -> Iterator[tuple[int, ...]]:
@@ -86,7 +86,7 @@ def complex_passes(n_fft: int, lanes: int) -> list[Pass]:
         frequency = frequency[..., None] + weight * np.arange(radix)
         if span == 1:
             offsets = np.concatenate([offsets, lanes * _rows(frequency, n_fft, first)], -1)
-        passes.append(Pass(radix, 2 * lanes * span, offsets.astype(np.int32), factors.astype(np.float32)))
+        passes.append(Pass(radix, 2 * lanes * span, offsets.astype(np.int32), factors))
         start = (start[..., None] + 2 * lanes * span * np.arange(radix)).reshape(groups, -1)
         frequency, weight = frequency.reshape(groups, -1), weight * radix
     return passes

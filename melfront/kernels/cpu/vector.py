@@ -78,7 +78,12 @@ def call(builder: Any, name: str, result: Any, *values: Any, fastmath: tuple[str
 
 
 def constant(value: float, kind: Any = FLOATS) -> Any:
-    return ir.Constant(kind, [value] * LANES)
+    return ir.Constant(kind, [value] * kind.count)
+
+
+def spread(builder: Any, value: Any, kind: Any) -> Any:
+    first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, I32(0))
+    return builder.shuffle_vector(first, first, constant(0, ir.VectorType(I32, kind.count)))
 
 
 def _arithmetic(operation: Any, instruction: str) -> None:
@@ -113,6 +118,11 @@ def longs(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, ir.IntType(64).as_pointer())
 
 
+@primitive(types.CPointer(types.float64), integer)
+def doubles(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, ir.DoubleType().as_pointer())
+
+
 @primitive(pointer, pointer, integer)
 def at(builder: Any, base: Any, offset: Any) -> Any:
     return builder.gep(base, [offset])
@@ -132,6 +142,24 @@ def store(builder: Any, base: Any, offset: Any, value: Any) -> None:
     builder.store(value, _vector_at(builder, base, offset), align=4)
 
 
+def _lanes_below(builder: Any, count: Any) -> Any:
+    limit = spread(builder, builder.trunc(count, I32), INTS)
+    return builder.icmp_signed("<", ir.Constant(INTS, list(range(LANES))), limit)
+
+
+@primitive(vector, pointer, integer, integer)
+def load_first(builder: Any, base: Any, offset: Any, count: Any) -> Any:
+    """The first `count` lanes, and zeros. Memory past them is not touched."""
+    arguments = _vector_at(builder, base, offset), I32(4), _lanes_below(builder, count), constant(0.0)
+    return call(builder, f"llvm.masked.load.v{LANES}f32.p0", FLOATS, *arguments)
+
+
+@primitive(types.void, pointer, integer, vector, integer)
+def store_first(builder: Any, base: Any, offset: Any, value: Any, count: Any) -> None:
+    arguments = value, _vector_at(builder, base, offset), I32(4), _lanes_below(builder, count)
+    call(builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), *arguments)
+
+
 @primitive(types.void, pointer, integer)
 def prefetch(builder: Any, base: Any, offset: Any) -> None:
     """Ask for a line in the second-level cache. Any address will do: a prefetch never faults."""
@@ -148,19 +176,15 @@ def take_ticket(builder: Any, address: Any) -> Any:
 # Arithmetic
 
 
-def _spread(builder: Any, value: Any, kind: Any) -> Any:
-    first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, I32(0))
-    return builder.shuffle_vector(first, first, constant(0, INTS))
-
-
 @primitive(vector, single)
 def splat(builder: Any, value: Any) -> Any:
-    return _spread(builder, value, FLOATS)
+    return spread(builder, value, FLOATS)
 
 
 @primitive(vector, vector, vector, vector)
 def fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
-    return call(builder, f"llvm.fmuladd.v{LANES}f32", FLOATS, left, right, addend)
+    kind = left.type  # the FFT also has a float64 form
+    return call(builder, f"llvm.fmuladd.v{kind.count}{kind.element.intrinsic_name}", kind, left, right, addend)
 
 
 @primitive(vector, vector, vector)
@@ -169,16 +193,25 @@ def at_least(builder: Any, value: Any, floor: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", floor, value), floor, value)
 
 
+@primitive(vector, vector, vector, vector, vector)
+def where_below(builder: Any, value: Any, limit: Any, below: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", value, limit), below, otherwise)
+
+
 @primitive(vector, vector, vector, vector)
 def zero_if_below(builder: Any, result: Any, value: Any, floor: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", value, floor), constant(0.0), result)
+    return where_below.emit(builder, value, floor, constant(0.0), result)
 
 
 @primitive(vector, vector, integer, vector)
 def first_lanes(builder: Any, value: Any, count: Any, fill: Any) -> Any:
     """`value` in the lanes below `count`, and `fill` in the others."""
-    limit = _spread(builder, builder.trunc(count, I32), INTS)
-    return builder.select(builder.icmp_signed("<", ir.Constant(INTS, list(range(LANES))), limit), value, fill)
+    return builder.select(_lanes_below(builder, count), value, fill)
+
+
+@primitive(single, vector)
+def first_lane(builder: Any, value: Any) -> Any:
+    return builder.extract_element(value, I32(0))
 
 
 @primitive(single, vector)

@@ -4,10 +4,13 @@ import torch
 from torch import Tensor
 
 
-@torch.compiler.assume_constant_result
 def _float32_is_relaxed(device_type: str) -> bool:
     backend = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
     return backend.matmul.fp32_precision not in ("none", "ieee")  # type: ignore[attr-defined]
+
+
+# What torch.compiler.assume_constant_result does, without the two seconds that it takes to import Dynamo.
+_float32_is_relaxed._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _in_float64(left: Tensor, right: Tensor) -> Tensor:

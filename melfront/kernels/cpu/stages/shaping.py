@@ -1,0 +1,61 @@
+"""What Kaldi and HTK do to each frame on its own: remove its mean, take its energy, pre-emphasise it.
+
+Sums rotate through four accumulators, so that no addition waits for the one before.
+"""
+
+from typing import Any
+
+from melfront.kernels.cpu.vector import LANES, at, floats, fma, ints, load, splat, store
+
+
+def shape_frames(job: Any, tile: Any, step: Any, work: Any) -> None:
+    """Write the frames, ready for the window, to their own area; keep their mean and raw energy."""
+    table, frame, places, win = at(work, tile.table), at(work, job.frame), ints(job.places), job.win
+    a = b = c = d = splat(0)
+    for n in range(win if job.remove_dc else 0):
+        a, b, c, d = b, c, d, a + load(table, places[n])
+    mean, emphasis = ((a + b) + (c + d)) / splat(win), splat(-job.frame_emphasis)
+    a = b = c = d = splat(0)
+    previous = load(table, places[0]) - mean
+    for n in range(win):
+        sample = load(table, places[n]) - mean
+        store(frame, n * LANES, fma(emphasis, previous, sample))
+        a, b, c, d, previous = b, c, d, fma(sample, sample, a), sample
+    store(work, job.mean, mean)
+    store(work, job.energy, ((a + b) + (c + d)) * splat(job.energy_gain))
+
+
+def shape_frames_adjoint(job: Any, tile: Any, step: Any, work: Any) -> None:
+    """Turn the shaped frames' gradient into the raw frames'; with `count`, add the raw energy's."""
+    table, grad, places, win = at(work, tile.table), at(work, job.frame_grad), ints(job.places), job.win
+    mean, emphasis, raw_energy = load(work, job.mean), splat(-job.frame_emphasis), step.count
+    twice = load(work, job.energy_grad) * splat(2 * job.energy_gain)
+    store(grad, win * LANES, splat(0))
+    store(grad, 0, fma(emphasis, load(grad, 0), load(grad, 0)))
+    a = b = c = d = splat(0)
+    for n in range(win):
+        value = fma(emphasis, load(grad, (n + 1) * LANES), load(grad, n * LANES))
+        if raw_energy:
+            value = fma(twice, load(table, places[n]) - mean, value)
+        store(grad, n * LANES, value)
+        a, b, c, d = b, c, d, a + value
+    mean_grad = ((a + b) + (c + d)) / splat(win)
+    for n in range(win if job.remove_dc else 0):
+        store(grad, n * LANES, load(grad, n * LANES) - mean_grad)
+
+
+def windowed_energy(job: Any, tile: Any, step: Any, work: Any) -> None:
+    frame, window = at(work, job.frame), floats(job.window)
+    a = b = c = d = splat(0)
+    for n in range(job.win):
+        sample = load(frame, n * LANES) * splat(window[n])
+        a, b, c, d = b, c, d, fma(sample, sample, a)
+    store(work, job.energy, (a + b) + (c + d))
+
+
+def windowed_energy_adjoint(job: Any, tile: Any, step: Any, work: Any) -> None:
+    frame, grad, window = at(work, job.frame), at(work, job.frame_grad), floats(job.window)
+    twice = load(work, job.energy_grad) * splat(2)
+    for n in range(job.win):
+        gain = twice * splat(window[n] * window[n])
+        store(grad, n * LANES, fma(gain, load(frame, n * LANES), load(grad, n * LANES)))

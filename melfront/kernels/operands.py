@@ -1,0 +1,56 @@
+"""The tensors of one computation."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from melfront.kernels.plan import Plan
+from melfront.kernels.portable import chain
+from melfront.kernels.portable.framing import frame_count
+
+
+class Operands(NamedTuple):
+    wave: Tensor  # (batch, samples)
+    lengths: Tensor | None
+    window: Tensor
+    residual: Tensor  # what the window lost when it was rounded to float32
+    weights: Tensor  # (bands, bins); a zero lies outside its filter, and a fused kernel gives it no gradient
+    dct: Tensor | None
+
+    def portable(self, plan: Plan) -> Tensor:
+        return chain.features(self.wave, self.lengths, self.window, self.weights, self.dct, plan)
+
+    def output_shape(self, plan: Plan) -> tuple[int, int, int]:
+        batch, samples = self.wave.shape
+        return batch, chain.row_count(self.weights, self.dct, plan), frame_count(samples, plan.frames)
+
+    def check(self, plan: Plan) -> None:
+        """The kernels check no bounds, so every size that they rely on is checked here."""
+        wave, lengths, window, residual, weights, dct = self
+        device, frames, bank = wave.device, plan.frames, weights.shape
+        for tensor in (wave, window, residual, weights, dct):
+            if tensor is not None and (tensor.dtype is not torch.float32 or tensor.device != device):
+                raise TypeError(f"the kernel needs float32 on {device}, not {tensor.dtype} on {tensor.device}")
+        if wave.dim() != 2 or not window.shape == residual.shape == (frames.win,):
+            raise ValueError(f"wave must be (batch, samples) and window ({frames.win},)")
+        if len(bank) != 2 or bank[0] == 0 or bank[1] != frames.n_fft // 2 + 1:
+            raise ValueError(f"weights must be (bands, {frames.n_fft // 2 + 1}), not {list(bank)}")
+        if dct is not None and (dct.dim() != 2 or dct.shape[1] != bank[0]):
+            raise ValueError(f"dct must be (coefficients, {bank[0]}), not {list(dct.shape)}")
+        if lengths is not None and (lengths.shape, lengths.dtype, lengths.device) != (wave.shape[:1], torch.int64, device):
+            raise ValueError(f"lengths must be int64 on {device}, one for each of the {wave.shape[0]} items")
+
+    def laid_out(self) -> "Operands":
+        """As the kernels read them: contiguous, except that the waveform's rows may lie anywhere."""
+        wave, lengths, window, residual, weights, dct = self
+        if wave.stride(1) != 1 or wave.is_neg():
+            wave = wave.resolve_neg().contiguous()
+        return Operands(
+            wave,
+            None if lengths is None else lengths.contiguous(),
+            window.contiguous(),
+            residual.contiguous(),
+            weights.contiguous(),
+            None if dct is None else dct.contiguous(),
+        )
