@@ -10,8 +10,7 @@ from melfront.config.checks import (
     BANDS, SAMPLE_RATE, Options, flag, one_of, option, optional, real, sequence, whole,
 )
 from melfront.config.stft import default_win_length, fft_size_for
-from melfront.dsp.scales import SCALES, Warp, evenly_spaced
-from melfront.dsp.triangles import vtln_warp
+from melfront.dsp.scales import SCALES, Warp, evenly_spaced, vtln_warp
 
 
 def _scale(name: str, value: Any) -> Any:

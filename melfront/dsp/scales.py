@@ -42,3 +42,9 @@ def evenly_spaced(scale: tuple[Warp, Warp], low: float, high: float, count: int)
     hz = unwarp(np.linspace(first, last, count))
     hz[0], hz[-1] = low, high  # the round trip must not move an end across a bin
     return hz
+
+
+def vtln_warp(hz: np.ndarray, factor: float, cutoffs: tuple[float, float], ends: tuple[float, float]) -> np.ndarray:
+    """Divide by `factor` between the cutoffs, and join up linearly so that both ends stay in place."""
+    low, high = cutoffs
+    return np.interp(hz, [ends[0], low, high, ends[1]], [ends[0], low / factor, high / factor, ends[1]])

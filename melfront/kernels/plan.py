@@ -2,7 +2,7 @@
 
 import functools
 import json
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from melfront.config.cepstrum import LogConfig
 from melfront.config.front_end import FrontEndConfig
@@ -41,6 +41,21 @@ class Plan(NamedTuple):
     energy_gain: float
     energy_floor: float
     dct_shift: float
+
+
+# torch.jit.trace hands a scripted function its named tuples as plain ones. So a function that is scripted
+# while tracing takes these types, and restores the names.
+if TYPE_CHECKING:
+    FrameFields = FramePlan
+    LogFields = LogPlan
+    PlanFields = Plan
+else:
+    FrameFields, LogFields = (tuple[tuple(kind.__annotations__.values())] for kind in (FramePlan, LogPlan))
+    PlanFields = tuple[(FrameFields, LogFields, *tuple(Plan.__annotations__.values())[2:])]
+
+
+def named(fields: PlanFields) -> Plan:
+    return Plan(FramePlan(*fields[0]), LogPlan(*fields[1]), *fields[2:])
 
 
 def frame_plan(config: STFTConfig) -> FramePlan:
@@ -89,8 +104,7 @@ def encode(plan: Plan) -> str:
 
 @functools.lru_cache(maxsize=256)
 def decode(key: str) -> Plan:
-    frames, log, *rest = json.loads(key)
-    return Plan(FramePlan(*frames), LogPlan(*log), *rest)
+    return named(json.loads(key))
 
 
 def without_limit(plan: Plan) -> Plan:

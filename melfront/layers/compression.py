@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from melfront.config.cepstrum import LogConfig
-from melfront.kernels.plan import LogPlan, log_plan
-from melfront.kernels.portable.chain import is_empty
+from melfront.kernels.plan import LogFields, LogPlan, log_plan
+from melfront.kernels.portable.capture import is_empty
 from melfront.kernels.portable.compression import limited, logarithm
 from melfront.kernels.portable.framing import keep_frames
 from melfront.layers.base import Layer
@@ -15,7 +15,8 @@ from melfront.layers.inputs import as_features, as_lengths
 
 
 @torch.jit.script_if_tracing
-def _compress(values: Tensor, counts: Tensor | None, plan: LogPlan) -> Tensor:
+def _compress(values: Tensor, counts: Tensor | None, fields: LogFields) -> Tensor:
+    plan = LogPlan(*fields)
     logs = logarithm(keep_frames(values, counts), plan)
     return logs if is_empty(logs.numel()) else keep_frames(limited(logs, counts, plan), counts)
 

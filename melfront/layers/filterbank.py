@@ -9,22 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from melfront.config.filterbank import FilterbankConfig
-from melfront.dsp.triangles import triangles
 from melfront.kernels.portable.framing import keep_frames
 from melfront.kernels.portable.products import matmul
 from melfront.layers.base import Layer, exact
 from melfront.layers.corners import curve, follow, movable_part, shifts
 from melfront.layers.inputs import as_features, as_lengths
-
-
-def _weights(corners: Tensor, knots: Tensor, bins: Tensor, area_bin_hz: float, fold: bool) -> Tensor:
-    """The matrix, from tensors or arrays. `knots` are the corners on the axis that `bins` is laid out on."""
-    weights = triangles(knots, bins[0]) * bins[1]
-    if fold:
-        weights = weights + triangles(knots, bins[2]) * bins[3]
-    if area_bin_hz > 0:
-        weights = weights * (2 / area_bin_hz / (corners[2:, None] - corners[:-2, None]).clip(1e-9))
-    return weights
+from melfront.layers.triangles import filter_matrix
 
 
 class MelFilterbank(Layer):
@@ -39,7 +29,7 @@ class MelFilterbank(Layer):
     weights_residual: Tensor
     corners: Tensor  # (2, n_mels + 2): in bins, and on the triangles' axis
     corners_residual: Tensor
-    bins: Tensor  # (4, bins): place on that axis and gain; then the same for each bin's mirror image
+    bins: Tensor
     bins_residual: Tensor
     movable: Tensor
     movable_residual: Tensor
@@ -119,14 +109,14 @@ class MelFilterbank(Layer):
                 axis = exact(self.axis, self.axis_residual, dtype)
                 knots = fixed[1] + (follow(axis, corners) - follow(axis, fixed[0]))
             bins = exact(self.bins, self.bins_residual, dtype)
-            return _weights(corners, knots, bins, self._area_bin_hz, self._fold)
+            return filter_matrix(corners, knots, bins, self._area_bin_hz, self._fold)
         else:
             return exact(self.weights, self.weights_residual, dtype)
 
     def _fix(self, corners: Any) -> None:
         knots: Any = self.config.on_axis(corners)
         bins: Any = self._masters["bins"]
-        weights: Any = _weights(corners, knots, bins, self._area_bin_hz, self._fold)
+        weights: Any = filter_matrix(corners, knots, bins, self._area_bin_hz, self._fold)
         self.register_constant("corners", np.stack([corners, knots]))
         self.register_constant("weights", weights + 0.0)  # adding 0 turns -0 into 0
 

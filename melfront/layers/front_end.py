@@ -11,8 +11,9 @@ from melfront import presets
 from melfront.config.front_end import FrontEndConfig, option_names
 from melfront.kernels import dispatch
 from melfront.kernels.operands import Operands
-from melfront.kernels.plan import Plan, encode, make_plan
+from melfront.kernels.plan import Plan, PlanFields, encode, make_plan, named
 from melfront.kernels.portable import chain
+from melfront.kernels.portable.capture import is_empty
 from melfront.kernels.portable.compression import peak
 from melfront.kernels.portable.framing import frame_counts, keep_frames
 from melfront.layers.base import Layer
@@ -26,9 +27,10 @@ T = TypeVar("T", bound="FrontEnd")
 
 
 @torch.jit.script_if_tracing
-def _normalise_energy(features: Tensor, lengths: Tensor | None, span: float, scale: float, plan: Plan) -> Tensor:
+def _normalise_energy(features: Tensor, lengths: Tensor | None, span: float, scale: float, fields: PlanFields) -> Tensor:
     """HTK's rule: the clip's loudest frame becomes 1, and the others fall from it by at most `span`."""
-    if chain.is_empty(features.numel()):
+    plan = named(fields)
+    if is_empty(features.numel()):
         return features
     counts = None if lengths is None else frame_counts(lengths, plan.frames)
     energy = features[:, :1] if plan.energy_first else features[:, -1:]
@@ -94,8 +96,16 @@ class FrontEnd(Layer):
         return dispatch.choose(self.backend, self._operands(wave, None), self.plan, self._plan_key)
 
     def _operands(self, rows: Tensor, lengths: Tensor | None) -> Operands:
+        # `_constants` with nothing to cast or compute, minus nn.Module's lookups: they cost as much as a short clip.
+        stages: Any = self._modules
+        taper, bank = stages["stft"]._buffers, stages["filterbank"]
+        window, weights = taper["window"], bank._buffers["weights"]
+        if rows.dtype is window.dtype is weights.dtype is torch.float32 and rows.is_cpu and window.is_cpu:
+            dct = stages["dct"]._buffers["basis"] if "dct" in stages else None
+            if not (bank.learnable or self._replaces_c0) and (dct is None or dct.dtype is torch.float32):
+                return Operands(rows, lengths, window, taper["window_residual"], weights, dct)
         window, weights, dct = self._constants(rows)
-        return Operands(rows, lengths, window, self.stft.window_residual.to(rows.dtype), weights, dct)
+        return Operands(rows, lengths, window, taper["window_residual"].to(rows.dtype), weights, dct)
 
     def _constants(self, wave: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         dtype = wave.dtype

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from melfront.config.stft import STFTConfig, with_framing
-from melfront.kernels.plan import FramePlan, frame_plan
+from melfront.kernels.plan import FrameFields, FramePlan, frame_plan
 from melfront.kernels.portable import framing
-from melfront.kernels.portable.chain import is_empty
+from melfront.kernels.portable.capture import is_empty
 from melfront.kernels.portable.spectrum import centred, raised, tapered
 from melfront.layers.base import Layer, exact
 from melfront.layers.dither import dithered
@@ -18,7 +18,8 @@ from melfront.layers.inputs import (
 
 
 @torch.jit.script_if_tracing
-def _transform(wave: Tensor, lengths: Tensor | None, window: Tensor, inset: int, plan: FramePlan) -> Tensor:
+def _transform(wave: Tensor, lengths: Tensor | None, window: Tensor, inset: int, fields: FrameFields) -> Tensor:
+    plan = FramePlan(*fields)
     require_device(wave, window)
     rows, count = as_rows(wave), framing.frame_count(wave.shape[-1], plan)
     if is_empty(rows.shape[0]) or is_empty(count):
@@ -33,8 +34,8 @@ def _transform(wave: Tensor, lengths: Tensor | None, window: Tensor, inset: int,
 
 
 @torch.jit.script_if_tracing
-def _count_frames(lengths: Tensor, plan: FramePlan) -> Tensor:
-    return framing.frame_counts(as_counts(lengths), plan)
+def _count_frames(lengths: Tensor, fields: FrameFields) -> Tensor:
+    return framing.frame_counts(as_counts(lengths), FramePlan(*fields))
 
 
 class STFT(Layer):

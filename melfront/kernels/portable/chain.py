@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from melfront.kernels.plan import Plan
+from melfront.kernels.plan import Plan, PlanFields, named
+from melfront.kernels.portable.capture import is_capturing, is_empty
 from melfront.kernels.portable.compression import limited, logarithm
 from melfront.kernels.portable.framing import (
     frame_count, frame_counts, keep_frames, padded_signal, split_frames,
@@ -47,33 +48,18 @@ def _finish(bands: Tensor, counts: Tensor | None, weights: Tensor, dct: Tensor |
     return bands if dct is None else matmul(dct, bands) + plan.dct_shift
 
 
-def fits_blocks(wave: Tensor) -> bool:
-    """A captured graph must not depend on the input's size, and an accelerator wants the whole batch."""
-    if torch.jit.is_scripting():
-        return wave.is_cpu
-    else:
-        return wave.is_cpu and not torch.compiler.is_compiling()
-
-
-def is_empty(size: int) -> bool:
-    """Whether a size is 0. A symbolic size counts as positive, so that asking does not constrain a graph."""
-    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
-        if isinstance(size, torch.SymInt):
-            return False
-    return size == 0
-
-
 @torch.jit.script_if_tracing
 def features(
-    wave: Tensor, lengths: Tensor | None, window: Tensor, weights: Tensor, dct: Tensor | None, plan: Plan
+    wave: Tensor, lengths: Tensor | None, window: Tensor, weights: Tensor, dct: Tensor | None, fields: PlanFields
 ) -> Tensor:
     """(batch, samples) -> (batch, rows, frames)."""
+    plan = named(fields)
     count = frame_count(wave.shape[1], plan.frames)
     if is_empty(wave.shape[0]) or is_empty(count):
         nothing = wave[:0].sum() + weights[:0].sum()  # keeps the result in the autograd graph
         return nothing.expand(wave.shape[0], row_count(weights, dct, plan), count)
     padded = padded_signal(wave, lengths, plan.frames)
-    if fits_blocks(wave):
+    if wave.is_cpu and not is_capturing():  # an accelerator wants the whole batch
         bands = _analyse_in_blocks(padded, count, window, weights, plan)
     else:
         bands = _analyse(split_frames(padded, count, plan.frames), window, weights, plan)

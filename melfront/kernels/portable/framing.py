@@ -5,6 +5,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from melfront.kernels.plan import FramePlan
+from melfront.kernels.portable.capture import is_onnx
+from melfront.kernels.portable.onnx_forms import frames_from_hops
 
 
 def frame_count(samples: int, plan: FramePlan) -> int:
@@ -71,5 +73,11 @@ def padded_signal(wave: Tensor, lengths: Tensor | None, plan: FramePlan) -> Tens
 
 
 def split_frames(padded: Tensor, count: int, plan: FramePlan) -> Tensor:
-    """(batch, count, win), as a view."""
+    """(batch, count, win)."""
+    if not torch.jit.is_scripting():
+        if is_onnx():
+            return frames_from_hops(padded, count, plan.win, plan.hop)
+        if isinstance(count, torch.SymInt):  # torch.export cannot prove that so many frames fit, but need not here
+            frames = pad(padded, [0, plan.win + 2 * plan.hop]).unfold(1, plan.win, plan.hop)
+            return frames.index_select(1, torch.arange(count, device=padded.device))
     return padded.unfold(1, plan.win, plan.hop).narrow(1, 0, count)

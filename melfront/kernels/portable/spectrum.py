@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from melfront.kernels.plan import FramePlan
+from melfront.kernels.portable.capture import is_onnx
+from melfront.kernels.portable.onnx_forms import squared_magnitude_by_products
 
 
 def centred(frames: Tensor, plan: FramePlan) -> Tensor:
@@ -18,6 +20,9 @@ def tapered(frames: Tensor, window: Tensor, plan: FramePlan) -> Tensor:
 
 
 def squared_magnitude(frames: Tensor, n_fft: int) -> Tensor:
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if is_onnx():
+            return squared_magnitude_by_products(frames, n_fft)
     real, imag = torch.view_as_real(torch.fft.rfft(frames, n_fft)).unbind(-1)
     return torch.addcmul(real * real, imag, imag)
 

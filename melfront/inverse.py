@@ -1,0 +1,100 @@
+"""From features back to sound, to hear what they keep."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from melfront.config.checks import optional, whole
+from melfront.layers.front_end import FrontEnd
+from melfront.layers.inputs import as_features
+
+
+def _spectrum_under(mel: Tensor, weights: Tensor) -> Tensor:
+    """A non-negative spectrum with these bands, by Richardson-Lucy steps from a flat one."""
+    coverage = weights.sum(0).unsqueeze(1)
+    spectrum = (coverage > 0).to(mel.dtype)
+    for _ in range(30):
+        misfit = mel / (weights @ spectrum).clamp(min=1e-200)
+        spectrum = spectrum * (weights.t() @ misfit) / coverage.clamp(min=1e-200)
+    return spectrum
+
+
+def _emphasis_gain(front_end: FrontEnd, like: Tensor) -> Tensor:
+    """(bins, 1): what pre-emphasis multiplies each magnitude by."""
+    config = front_end.config.stft
+    angle = torch.arange(config.n_fft // 2 + 1).to(like).unsqueeze(1) * (2 * math.pi / config.n_fft)
+    return (1 + config.preemphasis**2 - 2 * config.preemphasis * angle.cos()).clamp(min=1e-4).sqrt()
+
+
+def _with_energy(front_end: FrontEnd, mel: Tensor, log_energy: Tensor, weights: Tensor) -> Tensor:
+    """Scale each frame to its energy, which stands where c0 and so the level would."""
+    plan, window = front_end.plan, front_end.stft.window.double()
+    spectrum, power = _spectrum_under(mel, weights), plan.frames.power
+    if plan.energy == "spectrum":
+        return mel * log_energy.exp() / spectrum.sum(-2, keepdim=True)
+    squared = spectrum ** (2 / power)
+    if plan.energy == "raw":
+        squared = squared / _emphasis_gain(front_end, mel) ** 2 * plan.energy_gain / window.square().mean()
+    return mel * (log_energy.exp() / (2 * squared.sum(-2, keepdim=True) / plan.frames.n_fft)) ** (power / 2)
+
+
+def _mel(front_end: FrontEnd, features: Tensor) -> tuple[Tensor, Tensor]:
+    """The bands and the filters, in float64."""
+    if not isinstance(front_end, FrontEnd):
+        raise TypeError(f"front_end must be MFCC, LogMel or MelSpectrogram, not {type(front_end).__name__}")
+    plan, values = front_end.plan, as_features(features, front_end.n_features).double()
+    _, weights, dct = front_end._constants(values)
+    if plan.log_place == "none":
+        return values, weights
+    energy = values[..., :1, :] if plan.energy_first else values[..., -1:, :]
+    if plan.energy != "none":
+        values = values[..., 1:, :] if plan.energy_first else values[..., :-1, :]
+    if dct is not None:
+        values = torch.linalg.pinv(dct) @ (values - plan.dct_shift)
+    areas = weights.sum(1, keepdim=True) if plan.log_place == "bins" else weights.new_ones(1)
+    logs = (values / areas.clamp(min=1e-200) - plan.log.shift) / plan.log.multiplier
+    mel = areas * (logs.clamp(max=200).exp() - plan.log.offset).clamp(min=0)
+    config = front_end.config
+    if config.dct and plan.energy != "none" and (front_end._replaces_c0 or not config.dct.c0):
+        mel = _with_energy(front_end, mel, energy, weights)
+    return mel, weights
+
+
+def to_mel(front_end: FrontEnd, features: Tensor) -> Tensor:
+    """The mel spectrogram, (..., n_mels, frames), behind this front-end's features. A short DCT smooths it."""
+    return _mel(front_end, features)[0].to(as_features(features).dtype)
+
+
+@torch.no_grad()
+def to_waveform(front_end: FrontEnd, features: Tensor, *, length: int | None = None, n_iter: int = 32) -> Tensor:
+    """A waveform, (..., length), with about these features, by Griffin-Lim from random phases.
+
+    Features with neither c0 nor an energy do not hold the level; the result is then scaled to a peak of 0.5.
+    """
+    from torchaudio.functional import griffinlim
+
+    mel, weights = _mel(front_end, features)
+    frames, config, count = front_end.plan.frames, front_end.config, mel.shape[-1]
+    length = optional(whole(0, 2**40))("length", length)
+    if length is None:
+        length = max(count * frames.hop - frames.slack, 0)
+    if frames.hop >= frames.win:
+        raise ValueError(f"Griffin-Lim needs frames that overlap, but hop_length={frames.hop} >= {frames.win}")
+    if mel.numel() == 0:
+        return mel.new_zeros(*mel.shape[:-2], length).float()
+    magnitude = _spectrum_under(mel, weights) ** (1 / frames.power) / _emphasis_gain(front_end, mel)
+    # torchaudio centres frame t on sample t * hop. Silent frames around ours leave room to cut out our span.
+    before = (frames.n_fft + abs(frames.lead)) // frames.hop + 1
+    start = before * frames.hop - frames.n_fft // 2 + (frames.n_fft - frames.win) // 2 + frames.lead
+    after = max((start + length) // frames.hop + 2 - before - count, before)
+    magnitude = torch.nn.functional.pad(magnitude, [before, after]) / config.stft.input_gain
+    window = front_end.stft.window.double() / config.stft.input_gain
+    scale = window.abs().max()
+    wave = griffinlim(
+        (magnitude / scale).float(), (window / scale).float(), frames.n_fft, frames.hop, frames.win, power=1.0,
+        n_iter=whole(1, 10**4)("n_iter", n_iter), momentum=0.99, length=None, rand_init=True,
+    )[..., start : start + length]  # fmt: skip
+    if config.dct and not config.dct.c0 and not config.energy.energy and length:
+        wave = 0.5 * wave / wave.abs().amax(-1, keepdim=True).clamp(min=1e-30)
+    return wave

@@ -1,0 +1,79 @@
+"""Layers as versioned JSON."""
+
+import json
+from typing import Any
+
+import torch
+from torch import nn
+
+from melfront.config.checks import nearest
+from melfront.layers.cmvn import CMVN
+from melfront.layers.compression import LogCompression
+from melfront.layers.dct import DCT
+from melfront.layers.deltas import Deltas
+from melfront.layers.filterbank import MelFilterbank
+from melfront.layers.front_end import FrontEnd
+from melfront.layers.mfcc import MFCC, LogMel, MelSpectrogram
+from melfront.layers.pcen import PCEN
+from melfront.layers.pipeline import Pipeline, split_stages
+from melfront.layers.stft import STFT
+
+FORMAT, VERSION = "melfront-config", 1
+_LAYERS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (MFCC, LogMel, MelSpectrogram, STFT, MelFilterbank, LogCompression, DCT, Deltas, CMVN, PCEN)
+}
+
+
+def check_version(record: Any, name: str, newest: int) -> None:
+    """Refuse anything but a record of this format, in a version that this release reads."""
+    if not isinstance(record, dict) or record.get("format") != name:
+        raise ValueError(f'this is not a {name} file: it lacks "format": "{name}"')
+    if record.get("version") not in range(1, newest + 1):
+        raise ValueError(f"{name} version {record.get('version')!r} is not known: upgrade melfront to read it")
+
+
+def _describe(layer: Any) -> dict[str, Any]:
+    if _LAYERS.get(type(layer).__name__) is not type(layer):
+        raise TypeError(f"{type(layer).__name__} has no JSON form; these have: {', '.join(_LAYERS)}")
+    options = layer.config.options()
+    if isinstance(layer, FrontEnd) and layer.backend != "auto":
+        options["backend"] = layer.backend
+    learned = {name: values.tolist() for name, values in layer.state_dict().items()}
+    return {"type": type(layer).__name__, "options": options, "learned": learned}
+
+
+def to_json(module: nn.Module) -> str:
+    """A layer or a Pipeline, with every option spelled out and its learned values."""
+    layers = [module]
+    if isinstance(module, Pipeline | nn.Sequential):
+        front_end, stages = split_stages(module)
+        layers = [front_end, *stages]
+    record = {"format": FORMAT, "version": VERSION, "layers": [_describe(layer) for layer in layers]}
+    return json.dumps(record, indent=1, allow_nan=False)
+
+
+def _rebuild(entry: Any) -> Any:
+    if not isinstance(entry, dict) or not all(isinstance(entry.get(key, {}), dict) for key in ("options", "learned")):
+        raise ValueError('each layer must be an object with a "type" and an object of "options"')
+    if str(entry.get("type")) not in _LAYERS:
+        raise ValueError(f"there is no layer {entry.get('type')!r}. {nearest(entry.get('type'), _LAYERS)}")
+    layer = _LAYERS[entry["type"]](**entry.get("options", {}))
+    try:
+        layer.load_state_dict({k: torch.tensor(v, dtype=torch.float64) for k, v in entry.get("learned", {}).items()})
+    except RuntimeError as error:
+        raise ValueError(f"the learned values do not fit the {entry['type']}: {error}") from None
+    return layer
+
+
+def from_json(text: str | bytes) -> Any:
+    """The layer that `to_json` described, or the Pipeline if there are several."""
+    try:
+        record = json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise ValueError(f"the config is not valid JSON: {error}") from None
+    check_version(record, FORMAT, VERSION)
+    if not isinstance(record.get("layers"), list) or not record["layers"]:
+        raise ValueError('the config needs a list of "layers"')
+    first, *rest = map(_rebuild, record["layers"])
+    return Pipeline(first, *rest) if rest else first
