@@ -1,0 +1,82 @@
+"""melfront extract"""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from melfront.cli.options import Channel, Checkpoint, Config, Preset, SampleRate, build_module, feature_option
+
+
+def extract(
+    inputs: Annotated[list[Path], Argument(help="Audio files, folders, manifests or Kaldi data directories.")],
+    out: Annotated[Path, Option("--out", "--output", "-o", help="The feature folder.")],
+    preset: Preset = None,
+    sample_rate: SampleRate = None,
+    log_mel: Annotated[bool | None, feature_option("Stop before the DCT, or not.", "--log-mel/--mfcc")] = None,
+    n_mfcc: Annotated[int | None, feature_option("Coefficients.")] = None,
+    n_mels: Annotated[int | None, feature_option("Bands.")] = None,
+    n_fft: Annotated[int | None, feature_option("FFT size.")] = None,
+    win_length: Annotated[int | None, feature_option("Window, in samples.")] = None,
+    hop_length: Annotated[int | None, feature_option("Hop, in samples.")] = None,
+    f_min: Annotated[float | None, feature_option("Lowest frequency, in Hz.")] = None,
+    f_max: Annotated[float | None, feature_option("Highest frequency, in Hz.")] = None,
+    cmvn: Annotated[bool, feature_option("Normalise each item's mean and variance.", "--cmvn")] = False,
+    deltas: Annotated[int, feature_option("Then append this many orders of deltas.")] = 0,
+    config: Config = None,
+    checkpoint: Checkpoint = None,
+    file_format: Annotated[str, Option("--format", help="npy, ark or htk.")] = "npy",
+    cmvn_stats: Annotated[bool, Option("--cmvn-stats", help="Also write the corpus's CMVN statistics.")] = False,
+    channel: Channel = None,
+    allow_pipes: Annotated[bool, Option("--allow-pipes", help="Run the shell commands in a wav.scp.")] = False,
+    jobs: Annotated[int | None, Option("--jobs", "-j", help="Worker processes; by default one a core.")] = None,
+    device: Annotated[str, Option(help="Where to compute: cpu, cuda, cuda:1 ...")] = "cpu",
+    scheduler: Annotated[str | None, Option(help="The address of a dask scheduler to run on.")] = None,
+) -> None:
+    """Turn audio into a folder of features. Run it again to finish an interrupted run."""
+    from rich import progress as bars
+    from rich.console import Console
+
+    import melfront
+    from melfront.corpus.workers import available_cores
+    from melfront.layers.pipeline import split_stages
+
+    sizes = {"n_mfcc": n_mfcc, "n_mels": n_mels, "n_fft": n_fft, "win_length": win_length, "hop_length": hop_length}
+    kind = None if log_mel is None else "LogMel" if log_mel else "MFCC"
+    module = build_module(preset, config, checkpoint, kind, sample_rate=sample_rate, f_min=f_min, f_max=f_max, **sizes)
+    front_end, stages = split_stages(module)
+    if cmvn:
+        stages.append(melfront.CMVN())
+    if deltas:
+        stages.append(melfront.Deltas(deltas, style="kaldi" if preset == "kaldi" else "htk"))
+
+    console, reported = Console(stderr=True), 0
+    columns = bars.BarColumn(), bars.TaskProgressColumn(), "{task.description}", bars.TimeRemainingColumn(), "left"
+    bar = bars.Progress(*columns, console=console, auto_refresh=False, transient=True, disable=not console.is_terminal)
+    task = bar.add_task("listing", total=1.0)
+
+    def report(summary: Any) -> None:
+        nonlocal reported
+        for source, cause in summary.failures[reported:]:
+            print(f"failed: {source}: {cause}", file=sys.stderr)
+        reported = len(summary.failures)
+        bar.update(task, completed=summary.fraction, description=f"{summary.hours:.2f} hours done,", refresh=True)
+
+    try:
+        with bar:
+            summary = melfront.extract(
+                inputs, out, melfront.Pipeline(front_end, *stages), format=file_format, device=device,
+                jobs=available_cores() if jobs is None else jobs, scheduler=scheduler, channel=channel,
+                allow_pipes=allow_pipes, cmvn_stats=cmvn_stats, progress=report,
+            )  # fmt: skip
+            report(summary)
+    except OSError as error:
+        raise OSError(f"stopped: {error}. What is finished is kept; run the same command to go on") from None
+    print(
+        f"{summary.written} written ({summary.hours:.2f} hours), {summary.skipped} already done, "
+        f"{len(summary.failures)} failed: {out}"
+    )
+    if summary.failures:
+        raise typer.Exit(1)

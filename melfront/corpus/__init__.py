@@ -1,0 +1,1 @@
+"""Turning a corpus of audio into a folder of features, and reading that back."""
