@@ -1,0 +1,217 @@
+"""The Numba kernel against the float64 portable path."""
+
+import math
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import melfront
+from melfront.kernels.cpu import schedule
+from melfront.kernels.support import CPU_SIZES
+from melfront.presets import PRESETS
+from tests.helpers import ROOT, best_clip, max_error, noise, relative_error, run_python, values_and_gradients
+
+
+def assert_matches_float64(module, wave, lengths=None, tolerance=1e-4):
+    assert module.explain_backend(wave).backend == "numba"
+    with torch.no_grad():  # off the kinks, where a corner sits on a bin and either side's gradient is right
+        for parameter in module.parameters():
+            parameter.normal_(std=0.05)
+    results = values_and_gradients(module, wave, lengths), values_and_gradients(module, wave.double(), lengths)
+    for ours, expected in zip(*results):
+        assert relative_error(ours, expected) < tolerance
+
+
+@pytest.mark.parametrize("n_fft", [64, 70, 126, 400, 512, 882, 960, 2048, 4802, 6250, 8192])
+def test_sizes(n_fft):
+    mfcc = melfront.MFCC(16000, 7, 10, n_fft, n_fft, n_fft // 3, learnable=True)
+    assert_matches_float64(mfcc, noise(2, 20 * n_fft), torch.tensor([20 * n_fft, 3 * n_fft + 1]))
+
+
+def test_every_size_has_a_schedule_that_computes_the_dft():
+    """The tables, followed in NumPy: this covers all sizes without compiling each one's passes."""
+    assert len(CPU_SIZES) == sum(math.gcd(n, 210**13) == n for n in range(64, 8193, 2))
+    for n_fft in CPU_SIZES:
+        x, radix = np.random.default_rng(n_fft).standard_normal(n_fft), schedule.radices(n_fft)[0]
+        pitch, power = schedule.group_pitch(n_fft, 1), np.zeros(n_fft // 2 + 2)
+        work = np.zeros((radix // 2 + 1) * pitch, complex)
+        starts = schedule.first_offsets(samples := schedule.first_samples(n_fft, n_fft), 1)[:, :1]
+        work[starts + pitch * np.arange(radix // 2 + 1)] = np.fft.rfft(x[samples])
+        for one in schedule.complex_passes(n_fft, 1):
+            places = one.offsets[..., :1] + one.stride * np.arange(one.radix)
+            work[places[..., 1:]] *= one.factors[..., ::2] * (1 - 1j * one.factors[..., 1::2])
+            work[places] = np.fft.fft(work[places])
+        power[one.offsets[..., 1:]] = np.abs(work[places]) ** 2
+        assert np.allclose(power[:-1], np.abs(np.fft.rfft(x)) ** 2), n_fft
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_any_framing_and_options(data):
+    def pick(*choices):
+        return data.draw(st.sampled_from(choices))
+
+    n_fft, n_mels = pick(64, 400, 512), data.draw(st.integers(1, 12))
+    samples, energy = data.draw(st.integers(1, 9000)), pick(None, None, "raw", "windowed", "spectrum")
+    options = {
+        "n_fft": n_fft,
+        "n_mels": n_mels,
+        "win_length": data.draw(st.integers(17, n_fft)),
+        "hop_length": data.draw(st.integers(1, 2 * n_fft)),
+        "window": "hamming",
+        "framing": pick("center", "valid", "snip", "midpoint", "cover", "causal"),
+        "drop_last": pick(False, True),
+        "pad": pick(0, 0, 5),
+        "pad_mode": pick("constant", "reflect", "symmetric", "replicate"),
+        "preemphasis": pick(0, 0.5),
+        "preemphasis_scope": pick("signal", "frame"),
+        "remove_dc": pick(False, True),
+        "power": pick(1, 2),
+        "log_offset": 1e-2,  # keeps frames of one repeated sample from being all rounding noise
+        "energy_floor": 1e-3,
+        "energy": energy,
+        "energy_position": pick("first", "last"),
+        "top_db": None if energy else pick(None, 3),
+    }
+    lengths = torch.tensor([samples, *data.draw(st.lists(st.integers(0, samples), max_size=2))])
+    module = melfront.MFCC(8000, n_mels, **options) if pick(True, False) else melfront.LogMel(8000, **options)
+    torch.manual_seed(samples)
+    wave = noise(len(lengths), samples)
+    ours, expected = (values_and_gradients(module, x, lengths) for x in (wave, wave.double()))
+    assert max_error(ours[0], expected[0]) < 2e-3
+    if options["top_db"] is None or options["pad_mode"] == "constant":  # mirrored frames can tie for the peak
+        assert max_error(ours[1], expected[1]) <= 2e-3 * max(float(expected[1].abs().max()), 10)
+
+
+@pytest.mark.parametrize("name", [name for name in PRESETS if name != "logan"])
+def test_presets_and_their_gradients(name):
+    mfcc = melfront.MFCC.preset(name, learnable=True)
+    wave = best_clip(mfcc.sample_rate)
+    assert_matches_float64(mfcc, wave.expand(2, -1), torch.tensor([len(wave), 7001]), tolerance=2e-3)
+
+
+def test_linear_bands_and_centres_alone():
+    mel, wave = melfront.MelSpectrogram(16000, f_min=10, learnable=True), noise(3, 90000)
+    assert_matches_float64(mel, wave)
+    ours, expected = (torch.autograd.grad(mel(x).log().sum(), mel.filterbank.offsets)[0] for x in (wave, wave.double()))
+    assert relative_error(ours, expected) < 1e-4
+
+
+def test_top_db_over_many_items_and_chunks():
+    wave = noise(9, 100_000) * torch.logspace(0, -4, 100_000)
+    assert_matches_float64(melfront.MFCC(16000, 20, 128, 1024, top_db=40), wave, 100_000 - 9000 * torch.arange(9))
+
+
+@pytest.mark.parametrize("options", [{}, {"top_db": 30, "preemphasis": 0.9}])
+def test_opcheck(options):
+    mfcc = melfront.MFCC(16000, **options)
+    operands = mfcc._operands(noise(2, 3000), torch.tensor([3000, 1700]))
+    tracked = operands._replace(wave=operands.wave.clone().requires_grad_(), weights=operands.weights.clone().requires_grad_())
+    checks = torch.library.opcheck(torch.ops.melfront.features, (*tracked, mfcc._plan_key, "numba"))
+    arguments = noise(2, 13, 19), True, True, *operands, mfcc._plan_key, "numba"
+    assert set(checks.values()) == set(torch.library.opcheck(torch.ops.melfront.features_backward, arguments).values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("field", ["wave", "lengths", "window", "residual", "weights", "dct"])
+def test_the_op_refuses_tensors_that_do_not_fit(field):
+    mfcc = melfront.MFCC(16000)
+    operands = mfcc._operands(noise(2, 3000), torch.tensor([3000, 1700]))
+    tensor = getattr(operands, field)
+    for wrong in (tensor.double(), tensor[0] if field == "wave" else tensor[..., :-1]):
+        with pytest.raises((ValueError, TypeError)):
+            torch.ops.melfront.features(*operands._replace(**{field: wrong}), mfcc._plan_key, "numba")
+
+
+def test_backward_keeps_no_spectrogram():
+    wave, saved = noise(4, 160000).requires_grad_(), []
+    with torch.autograd.graph.saved_tensors_hooks(lambda tensor: saved.append(tensor) or tensor, lambda tensor: tensor):
+        melfront.MFCC(16000, top_db=80)(wave)
+    assert sum(tensor.numel() for tensor in saved) - wave.numel() < 20_000
+
+
+def test_results_do_not_depend_on_threads(set_threads):
+    mfcc, wave, results = melfront.MFCC(16000, pad_mode="reflect", learnable=True), noise(600_001), []
+    for threads in (1, 2, 5):
+        set_threads(threads)
+        results.append(values_and_gradients(mfcc, wave))
+    assert all(torch.equal(a, b) for other in results[1:] for a, b in zip(results[0], other))
+    assert_matches_float64(mfcc, wave)
+
+
+def test_one_module_serves_many_threads():
+    mfcc, waves = melfront.MFCC(16000), [noise(2, 30000 + 999 * index) for index in range(24)]
+    with ThreadPoolExecutor(6) as pool:
+        results = list(pool.map(lambda wave: values_and_gradients(mfcc, wave), waves))
+    assert all(torch.equal(a, b) for wave, result in zip(waves, results) for a, b in zip(result, values_and_gradients(mfcc, wave)))
+
+
+def test_denormal_mode_is_restored():
+    melfront.MFCC(16000)(noise(4000))
+    assert np.float32(1e-38) * np.float32(0.01) > 0
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+def test_fork_after_threads_have_run():
+    code = """
+import os, signal, numpy, torch, melfront
+torch.set_num_threads(2)
+mfcc, wave = melfront.MFCC(16000), torch.randn(4, 200000)
+expected = mfcc(wave)
+if (child := os.fork()) == 0:
+    signal.alarm(60)
+    os._exit(int(not numpy.array_equal(mfcc(wave).numpy(), expected.numpy())))
+assert os.waitpid(child, 0)[1] == 0
+loader = torch.utils.data.DataLoader(wave, 2, num_workers=2, collate_fn=lambda rows: mfcc(torch.stack(rows)),
+                                     multiprocessing_context="fork", timeout=60)
+print(torch.equal(torch.cat(list(loader)), expected))
+"""
+    assert run_python("-c", code).stdout.strip() == "True"
+
+
+_CHECK = """
+import torch, melfront
+from melfront.kernels.cpu.vector import LANES
+from tests.helpers import clip, relative_error, values_and_gradients
+for mfcc in MODULES:
+    wave, lengths = clip().repeat(2, 2), torch.tensor([96000, 7001])
+    for pair in zip(values_and_gradients(mfcc, wave, lengths), values_and_gradients(mfcc, wave.double(), lengths)):
+        assert relative_error(*pair) < 1e-3
+    tone = torch.sin(torch.arange(8000.0).double() * 0.1).float()
+    assert mfcc.plan.frames.remove_dc or (mfcc(tone) - mfcc(tone.double())).abs().max() < 2e-3
+print(LANES)
+"""
+
+
+@pytest.mark.parametrize(("name", "features", "lanes"), [("haswell", "+avx,+avx2,+fma", "8"), ("generic", "", "4")])
+def test_narrower_vectors(name, features, lanes):
+    from melfront.kernels.cpu.vector import target_features
+
+    if features and "+avx2" not in target_features():
+        pytest.skip("this CPU has no AVX2")
+    code = _CHECK.replace("MODULES", "melfront.MFCC(16000, f_min=10, learnable=True), melfront.MFCC.preset('kaldi', power=1)")
+    assert run_python("-c", code, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features).stdout.strip() == lanes
+
+
+def test_cache_is_used_and_is_not_needed(tmp_path):
+    code = """
+import torch, melfront
+from melfront.kernels.cpu.compiler import _compiled
+wave, mel = torch.randn(4000), melfront.MelSpectrogram(16000)
+assert torch.allclose(mel(wave), mel(wave.double()).float(), rtol=1e-3)
+print({function.cache_hits for function in _compiled.values()})
+"""
+    melfront.MelSpectrogram(16000)(noise(4000))
+    assert run_python("-c", code).stdout.strip() == "{1}"
+    # A file where each cache folder would go stops even root from writing.
+    shutil.copytree(ROOT / "melfront", tmp_path / "melfront", ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in ("cpu", "cpu/stages"):
+        (tmp_path / "melfront/kernels" / folder / "__pycache__").touch()
+    nowhere = str(tmp_path / "melfront/py.typed/cache")
+    result = run_python("-c", code, cwd=tmp_path, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR=nowhere)
+    assert result.stdout.strip() == "{0}"

@@ -1,0 +1,97 @@
+"""Moving over from torchaudio and HTK, JSON, and the way back to sound."""
+
+import json
+
+import librosa
+import pytest
+import torch
+from torchaudio import transforms
+
+import melfront
+from melfront.presets import PRESETS
+from tests.helpers import best_clip, clip, max_error, relative_error
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"n_fft": 512, "win_length": 301, "hop_length": 77, "f_min": 50, "f_max": 9000, "n_mels": 30},
+        {"n_fft": 401, "center": False, "pad": 33, "power": 1.0, "normalized": True},
+        {"pad": 33, "power": 1.5, "normalized": "frame_length", "norm": "slaney", "mel_scale": "slaney"},
+        {"pad_mode": "replicate", "window_fn": torch.kaiser_window, "wkwargs": {"beta": 5.0}, "sample_rate": 11025},
+        {"pad_mode": "constant", "window_fn": torch.hamming_window},
+    ],
+)
+def test_mel_spectrogram(arguments, backend):
+    transform = transforms.MelSpectrogram(**arguments)
+    assert relative_error(melfront.from_torchaudio(transform, backend=backend)(clip()), transform(clip())) < 2e-5
+
+
+@pytest.mark.parametrize("arguments", [{}, {"log_mels": True}, {"n_mfcc": 13, "melkwargs": {"n_mels": 23, "power": 1.0}}])
+def test_mfcc(arguments, backend):
+    transform = transforms.MFCC(**arguments)
+    assert max_error(melfront.from_torchaudio(transform, backend=backend)(best_clip()), transform(best_clip())) < 5e-3
+
+
+def test_what_cannot_be_honoured_is_named():
+    edited = transforms.MelSpectrogram(n_mels=40)
+    edited.mel_scale.fb[5] *= 2
+    for transform, name in ((transforms.MelSpectrogram(pad_mode="circular"), "pad_mode"), (edited, "fb"), (transforms.Spectrogram(), "Spectrogram")):
+        with pytest.raises((ValueError, TypeError), match=name):
+            melfront.from_torchaudio(transform)
+    for settings, name in (({"TARGETKIND": "PLP"}, "TARGETKIND"), ({"NUMCHAN": 2}, "numchans"), ({"SIMPLEDIFFS": "T"}, "SIMPLEDIFFS")):
+        with pytest.raises(ValueError, match=name):
+            melfront.from_htk(settings)
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_json_round_trip(name):
+    stages = melfront.Deltas(), melfront.CMVN(window=50)
+    module = melfront.Pipeline(melfront.MFCC.preset(name, learnable=True), *stages)
+    module.front_end.filterbank.offsets.data.normal_(std=0.1)
+    text = melfront.to_json(module)
+    again = melfront.from_json(text)
+    assert melfront.to_json(again) == text
+    assert torch.equal(again(clip()), module(clip()))
+
+
+def test_json_of_a_single_layer_and_an_own_scale():
+    bank = melfront.MelFilterbank(16000, n_mels=12, scale=(lambda hz: hz**0.5, lambda root: root**2))
+    assert torch.equal(melfront.from_json(melfront.to_json(bank)).matrix(), bank.matrix())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 99}, "upgrade melfront"),
+        ({"format": "other"}, "not a melfront-config"),
+        ({"layers": []}, "list of"),
+        ({"layers": [{"type": "Delta"}]}, "Did you mean 'Deltas'"),
+        ({"layers": [{"type": "MFCC", "options": {"sample_rate": 8000, "nfft": 256}}]}, "Did you mean 'n_fft'"),
+    ],
+)
+def test_bad_json(change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        melfront.from_json(json.dumps(json.loads(melfront.to_json(melfront.DCT())) | change))
+
+
+def test_to_mel_equals_librosas_inverse():
+    mfcc = melfront.MFCC(16000)
+    features = mfcc(clip().double())
+    expected = torch.from_numpy(librosa.feature.inverse.mfcc_to_mel(features.numpy(), n_mels=40))
+    assert relative_error(melfront.to_mel(mfcc, features), expected) < 1e-9
+
+
+@pytest.mark.parametrize("kind", [melfront.MFCC, melfront.LogMel])
+@pytest.mark.parametrize("name", PRESETS)
+def test_the_sound_has_the_features_again(name, kind):
+    module = kind.preset(name)
+    wave = best_clip(module.sample_rate)[: module.sample_rate]
+    features = module(wave)
+    sound = melfront.to_waveform(module, features, length=len(wave))
+    if kind is melfront.MFCC and module.config.dct.c0 is None:
+        sound = sound * wave.std() / sound.std()  # these features do not hold the level
+    assert 0.25 < sound.std() / wave.std() < 2
+    chance = (features - features.flip(-1)).abs().mean()
+    assert (module(sound) - features).abs().mean() < 0.4 * chance

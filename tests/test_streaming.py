@@ -1,0 +1,121 @@
+"""A stream gives the offline frames, as early as it can."""
+
+import io
+import itertools
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import melfront
+from melfront.presets import PRESETS
+from tests.helpers import clip, max_error, noise
+
+
+def streamed(stream, wave, sizes):
+    pieces, start = [], 0
+    for size in itertools.cycle(sizes):
+        if start >= wave.shape[-1]:
+            return torch.cat([*pieces, stream.flush()], -1)
+        pieces.append(stream.push(wave[..., start : start + size]))
+        start += size
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_presets_give_the_offline_frames(name):
+    module = melfront.MFCC.preset(name, top_db=None)
+    stream, wave = melfront.Stream(module), clip()[:9001]
+    for sizes in ([160], [2560], [1, 0, 7, 3000, 333], [1] * 700 + [5000]):
+        assert max_error(streamed(stream, wave, sizes), module(wave)) <= (1e-4 if name == "logan" else 0)
+
+
+@settings(max_examples=200)
+@given(
+    st.fixed_dictionaries(
+        {
+            "win_length": st.integers(17, 64),
+            "hop_length": st.integers(1, 90),
+            "framing": st.sampled_from(["center", "valid", "snip", "midpoint", "cover", "causal"]),
+            "pad_mode": st.sampled_from(["constant", "reflect", "symmetric", "replicate"]),
+            "drop_last": st.booleans(),
+            "pad": st.sampled_from([0, 0, 9]),
+            "preemphasis": st.sampled_from([0, 0.9]),
+            "dither": st.sampled_from([0, 0.01]),
+        }
+    ),
+    st.integers(1, 500),
+    st.lists(st.integers(1, 100), min_size=1, max_size=4),
+)
+def test_any_framing(options, samples, sizes):
+    module, wave = melfront.LogMel(8000, 5, n_fft=64, window="hamming", dither_seed=5, **options), noise(2, samples)
+    assert max_error(streamed(melfront.Stream(module), wave, sizes), module(wave)) < 1e-3
+
+
+@pytest.mark.parametrize("samples", [700, 20000])
+@pytest.mark.parametrize(
+    "stages",
+    [
+        lambda: [melfront.LogCompression(), melfront.DCT(), melfront.Deltas()],
+        lambda: [melfront.PCEN(), melfront.Deltas(style="kaldi"), melfront.CMVN(window=30, min_window=10)],
+        lambda: [melfront.LogCompression(), melfront.CMVN(window=20, center=True), melfront.CMVN(mean=[1.0] * 40)],
+    ],
+)
+def test_later_stages(stages, samples, backend):
+    module, wave = melfront.Pipeline(melfront.MelSpectrogram(16000, backend=backend), *stages()), noise(2, samples)
+    for sizes in ([160], [1, 2000, 37]):
+        assert max_error(streamed(melfront.Stream(module), wave, sizes), module(wave)) < 1e-3
+
+
+def test_frames_come_as_soon_as_they_are_complete():
+    stream = melfront.Stream(torch.nn.Sequential(melfront.MFCC(16000), melfront.Deltas()))
+    arrivals = [count for count in range(1, 1200) if stream.push(noise(1)).shape[-1]]
+    assert arrivals == [840, 1000, 1160]  # half a window, then four more frames for the deltas
+    assert (stream.latency, stream.step.first_frame_at) == (400 + 640, 840)
+
+
+def test_memory_is_constant_and_reset_forgets():
+    stream = melfront.Stream(melfront.Pipeline(melfront.MFCC(16000, learnable=True), melfront.Deltas(), melfront.CMVN(window=20, min_window=1)))
+    chunk, sizes = noise(1600), []
+    first = stream.push(chunk)
+    for _ in range(50):
+        assert not stream.push(chunk).requires_grad
+        sizes.append(sum(state[0].untyped_storage().nbytes() for state in stream._state))
+    assert sizes[5] == sizes[-1]
+    stream.reset()
+    assert torch.equal(stream.push(chunk), first)
+    with pytest.raises(ValueError, match="the stream began as"):
+        stream.push(noise(2, 100))
+
+
+def test_a_reused_buffer_and_int16():
+    module, wave, buffer = melfront.MFCC(16000), (clip()[:3000] * 32768).short(), torch.empty(100)
+    stream = melfront.Stream(module)
+    assert stream.flush().shape == (13, 0)
+    pieces = [stream.push(buffer.copy_(chunk / 32768)) for chunk in wave.split(100)]
+    assert torch.equal(torch.cat([*pieces, stream.flush()], -1), streamed(stream, wave, [100]))
+
+
+@pytest.mark.parametrize(
+    ("build", "way_out"),
+    [
+        (lambda: melfront.LogMel.preset("whisper"), "top_db=None"),
+        (lambda: melfront.Pipeline(melfront.MFCC(16000), melfront.CMVN()), "sliding window"),
+        (lambda: melfront.from_htk({"TARGETKIND": "MFCC_E"}), "energy_top_db=None"),
+    ],
+)
+def test_whole_clip_settings_are_refused(build, way_out):
+    with pytest.raises(ValueError, match=way_out):
+        melfront.Stream(build())
+
+
+def test_the_scripted_step():
+    stages = melfront.PCEN(), melfront.DCT(23), melfront.Deltas(), melfront.CMVN(window=20, min_window=5)
+    module, wave = melfront.Pipeline(melfront.MelSpectrogram.preset("kaldi", snip_edges=False), *stages), noise(2, 9000)
+    torch.jit.save(torch.jit.script(melfront.StreamStep(module)), file := io.BytesIO())
+    step = torch.jit.load(io.BytesIO(file.getvalue()))
+    state, pieces = step.initial_state(), []
+    for start in range(0, 9000, 300):
+        frames, state = step(wave[:, start : start + 300], state, start == 8700)
+        pieces.append(frames)
+    assert max_error(torch.cat(pieces, -1), module(wave)) < 1e-3
