@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 from torch.autograd import forward_ad
 
 from melfront.config.checks import one_of
-from melfront.kernels import ops
+from melfront.kernels import ops, probe
 from melfront.kernels.operands import Operands
 from melfront.kernels.plan import Plan
 from melfront.kernels.support import obstacle, require_support
@@ -21,10 +22,26 @@ class Choice(NamedTuple):
 _NUMBA = Choice("numba", "float32 on the CPU, at a size that the kernel covers")
 
 
-def checked_backend(backend: str, plan: Plan) -> str:
+def checked_backend(backend: str, plan: Plan, n_mels: int) -> str:
     if one_of("auto", "portable", "numba", "triton")("backend", backend) in ("numba", "triton"):
-        require_support(backend, plan)
+        require_support(backend, plan, n_mels)
     return backend
+
+
+def _is_on_gpu(wave: Tensor) -> bool:
+    return wave.is_cuda  # ROCm too
+
+
+def _choose_on_gpu(operands: Operands, plan: Plan, key: str) -> Choice:
+    wave, n_mels, dct = operands.wave, int(operands.weights.shape[0]), operands.dct
+    if reason := obstacle("triton", plan, n_mels, wave):
+        return Choice("portable", reason)
+    if torch.are_deterministic_algorithms_enabled():
+        return Choice("portable", "deterministic algorithms are on, and a timing must not decide")
+    if not torch.compiler.is_compiling() and isinstance(wave, FakeTensor):
+        return Choice("portable", "a fake tensor has no device to probe")
+    reason = probe.objection(key, n_mels, None if dct is None else int(dct.shape[0]), str(wave.device))
+    return Choice("portable", reason) if reason else Choice("triton", "it agreed on a probe, and was faster")
 
 
 def choose(backend: str, operands: Operands, plan: Plan, key: str) -> Choice:
@@ -35,9 +52,11 @@ def choose(backend: str, operands: Operands, plan: Plan, key: str) -> Choice:
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         return Choice("portable", "torch.func and forward-mode derivatives need plain torch ops")
     if backend != "auto":
-        require_support(backend, plan, operands.wave)
+        require_support(backend, plan, operands.weights.shape[0], operands.wave)
         return Choice(backend, "it was asked for")
-    reason = obstacle("numba", plan, operands.wave)
+    if _is_on_gpu(operands.wave):
+        return _choose_on_gpu(operands, plan, key)
+    reason = obstacle("numba", plan, operands.weights.shape[0], operands.wave)
     return Choice("portable", reason) if reason else _NUMBA
 
 

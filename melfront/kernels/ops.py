@@ -37,7 +37,7 @@ def _checked(inputs: tuple[Any, ...]) -> tuple[Operands, str, str]:
     *tensors, key, backend = inputs
     operands = Operands(*tensors)
     operands.check(decode(key))
-    require_support(backend, decode(key), operands.wave)
+    require_support(backend, decode(key), len(operands.weights), operands.wave)
     return operands, key, backend
 
 
@@ -94,7 +94,9 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     operands, needs = Operands(*ctx.saved_tensors), ctx.needs_input_grad
     need_wave, _, need_window, _, need_weights, need_dct = needs[:6]
-    if torch.is_grad_enabled() or need_window or need_dct:
+    # The Triton kernel adds with atomics, in no fixed order.
+    needs_order = ctx.backend == "triton" and torch.are_deterministic_algorithms_enabled()
+    if torch.is_grad_enabled() or need_window or need_dct or needs_order:
         # Second derivatives, and gradients for the window or the DCT, come from the portable definition.
         with torch.enable_grad():
             features = operands.portable(decode(ctx.key))

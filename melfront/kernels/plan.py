@@ -8,6 +8,8 @@ from melfront.config.cepstrum import LogConfig
 from melfront.config.front_end import FrontEndConfig
 from melfront.config.stft import STFTConfig
 
+PAD_MODES = ("constant", "reflect", "symmetric", "replicate")  # a kernel knows each by its place here
+
 
 class FramePlan(NamedTuple):
     n_fft: int

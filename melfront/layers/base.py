@@ -39,8 +39,10 @@ class Layer(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Layer":
         """Follow every move and cast, then refill from the masters: `half` and `to_empty` lose the values."""
-        before = dict(self._buffers)
+        before, unset = dict(self._buffers), [name for name, p in self.named_parameters(recurse=False) if p.is_meta]
         super()._apply(fn, recurse)
+        for name in unset:  # every parameter is an offset from the fixed layer
+            self.get_parameter(name).data.zero_()
         for name in self._masters:
             if self._buffers[name] is not before[name]:
                 self._place(name, self.get_buffer(name))

@@ -51,7 +51,7 @@ class FrontEnd(Layer):
         super().__init__(config)
         self.plan = make_plan(config)
         self._plan_key = encode(self.plan)
-        self.backend = dispatch.checked_backend(backend, self.plan)
+        self.backend = dispatch.checked_backend(backend, self.plan, config.filterbank.n_mels)
         self.sample_rate = config.filterbank.sample_rate
         self.stft = STFT(**config.stft.options())
         self.filterbank = MelFilterbank(**config.filterbank.options())
@@ -100,7 +100,7 @@ class FrontEnd(Layer):
         stages: Any = self._modules
         taper, bank = stages["stft"]._buffers, stages["filterbank"]
         window, weights = taper["window"], bank._buffers["weights"]
-        if rows.dtype is window.dtype is weights.dtype is torch.float32 and rows.is_cpu and window.is_cpu:
+        if rows.dtype is window.dtype is weights.dtype is torch.float32 and rows.device == window.device:
             dct = stages["dct"]._buffers["basis"] if "dct" in stages else None
             if not (bank.learnable or self._replaces_c0) and (dct is None or dct.dtype is torch.float32):
                 return Operands(rows, lengths, window, taper["window_residual"], weights, dct)

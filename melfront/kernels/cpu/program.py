@@ -9,11 +9,11 @@ import numpy as np
 
 from melfront.kernels.cpu import schedule
 from melfront.kernels.cpu.compiler import compiled
-from melfront.kernels.cpu.records import PAD_MODES, TILE_BYTES, Job, Step
+from melfront.kernels.cpu.records import TILE_BYTES, Job, Step
 from melfront.kernels.cpu.stages import filters, logs, refine, rows, samples, shaping, spectrum
 from melfront.kernels.cpu.stages.fft import fft_pass
 from melfront.kernels.cpu.vector import LANES
-from melfront.kernels.plan import Plan
+from melfront.kernels.plan import PAD_MODES, Plan
 
 Lists = tuple[int, int, int]  # the addresses of the steps for each chunk, tile and share
 _COPIED = ("win", "hop", "lead", "slack", "min_frames", "pad", "remove_dc", "signal_emphasis", "frame_emphasis")

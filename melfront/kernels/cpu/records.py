@@ -8,9 +8,9 @@ from numba import from_dtype, types
 from numba.core.datamodel import default_manager
 
 from melfront.kernels.cpu.vector import integer, pointer, primitive
+from melfront.kernels.plan import PAD_MODES
 
-PAD_MODES = ("constant", "reflect", "symmetric", "replicate")
-CONSTANT, REFLECT, SYMMETRIC, REPLICATE = range(4)
+CONSTANT, SYMMETRIC, REPLICATE = map(PAD_MODES.index, ("constant", "symmetric", "replicate"))
 
 
 def _longs(names: str) -> list[tuple[str, Any]]:

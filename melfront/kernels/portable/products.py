@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
+from melfront.kernels.portable.capture import constant_under_compile
 
+
+@constant_under_compile
 def _float32_is_relaxed(device_type: str) -> bool:
     backend = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
     return backend.matmul.fp32_precision not in ("none", "ieee")  # type: ignore[attr-defined]
-
-
-# What torch.compiler.assume_constant_result does, without the two seconds that it takes to import Dynamo.
-_float32_is_relaxed._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _in_float64(left: Tensor, right: Tensor) -> Tensor:
@@ -27,9 +26,9 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
         return torch.matmul(left, right)
     else:
         device = right.device.type
-        if device in ("cpu", "cuda") and _float32_is_relaxed(device):
+        if device in ("cpu", "cuda") and (_float32_is_relaxed(device) or torch.is_autocast_enabled(device)):
             return _in_float64(left, right)
-        if device != "meta" and torch.is_autocast_enabled(device):
+        if device == "mps":  # which has no float64
             with torch.autocast(device, enabled=False):
                 return torch.matmul(left, right)
         return torch.matmul(left, right)

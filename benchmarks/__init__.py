@@ -1,0 +1,1 @@
+"""Measurements. Run each file from the clone, as `python -m benchmarks.NAME`."""

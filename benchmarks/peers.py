@@ -1,0 +1,94 @@
+"""Each implementation, set up to compute a case's MFCCs with no top_db. An absent one raises ImportError."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks.cases import Case
+
+Extractor = Callable[[Tensor], Any]
+
+
+def numpy(case: Case, device: str) -> Extractor:
+    """float32 throughout: strided frames, rfft and two matrix products, an item at a time to stay in the cache."""
+    module = case.module()
+    weights, dct = (np.ascontiguousarray(layer.matrix().numpy().T) for layer in (module.filterbank, module.dct))
+    window, lead = module.stft.window.numpy(), case.win_length // 2
+
+    def one(item: np.ndarray) -> np.ndarray:
+        frames = np.lib.stride_tricks.sliding_window_view(np.pad(item, lead), len(window))[:: case.hop_length]
+        spectrum = np.fft.rfft(frames * window, case.n_fft)
+        return (10 * np.log10(np.maximum((spectrum.real**2 + spectrum.imag**2) @ weights, 1e-10)) @ dct).T
+
+    return lambda wave: np.stack([one(item) for item in wave.numpy()])
+
+
+def librosa(case: Case, device: str) -> Extractor:
+    from librosa import feature, power_to_db
+
+    sizes = {name: getattr(case, name) for name in ("n_fft", "win_length", "hop_length", "n_mels")}
+
+    def run(wave: Tensor) -> np.ndarray:
+        power = feature.melspectrogram(y=wave.numpy(), sr=case.sample_rate, **sizes)
+        return feature.mfcc(S=power_to_db(power, top_db=None), n_mfcc=case.n_mfcc)
+
+    return run
+
+
+def torchaudio(case: Case, device: str) -> Any:
+    from torchaudio.transforms import MFCC
+
+    sizes = {name: getattr(case, name) for name in ("n_fft", "win_length", "hop_length", "n_mels")}
+    conventions = {"pad_mode": "constant", "norm": "slaney", "mel_scale": "slaney"}
+    transform = MFCC(case.sample_rate, case.n_mfcc, melkwargs=sizes | conventions)
+    transform.amplitude_to_DB.top_db = None
+    return transform.to(device)
+
+
+def _librosa_names(case: Case) -> dict[str, Any]:
+    return {"sr" if name == "sample_rate" else name: value for name, value in case.options().items()} | {"top_db": None}
+
+
+def nnaudio(case: Case, device: str) -> Extractor:
+    from nnAudio.features import MFCC
+
+    return MFCC(**_librosa_names(case), pad_mode="constant", verbose=False).to(device)
+
+
+def auvux(case: Case, device: str) -> Extractor:
+    from auvux import dsp
+
+    dsp.set_num_threads(torch.get_num_threads())
+    return dsp.MFCC(**_librosa_names(case))
+
+
+def flashmel(case: Case, device: str) -> Extractor:
+    """It stops at the mel bands, so torch ops finish the job."""
+    from flashmel import MelSpectrogram
+
+    sizes = {name: value for name, value in case.options().items() if name != "n_mfcc"}
+    mel = MelSpectrogram(**sizes, pad_mode="constant", norm="slaney", mel_scale="slaney").to(device)
+    dct = case.module().dct.matrix().to(device)
+    return lambda wave: dct @ (10 * mel(wave).clamp(min=1e-10).log10())
+
+
+class Peer(NamedTuple):
+    build: Callable[[Case, str], Extractor]
+    devices: tuple[str, ...]  # where it computes; in a GPU run, NumPy stays on the CPU
+    trains: bool
+
+
+PEERS = {
+    "melfront": Peer(lambda case, device: case.module().to(device), ("cpu", "cuda"), True),
+    "melfront, portable": Peer(lambda case, device: case.module(backend="portable").to(device), ("cpu", "cuda"), True),
+    "melfront, triton": Peer(lambda case, device: case.module(backend="triton").to(device), ("cuda",), True),
+    "NumPy": Peer(numpy, ("cpu",), False),
+    "librosa": Peer(librosa, ("cpu",), False),
+    "torchaudio": Peer(torchaudio, ("cpu", "cuda"), True),
+    "nnAudio": Peer(nnaudio, ("cpu", "cuda"), True),
+    "auvux-dsp": Peer(auvux, ("cpu",), True),
+    "flashmel": Peer(flashmel, ("cuda",), False),
+}

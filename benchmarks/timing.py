@@ -1,0 +1,93 @@
+"""Timing, memory and tables, for every benchmark."""
+
+import ctypes
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+
+Key = TypeVar("Key")
+
+
+def set_threads(count: int) -> None:
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(count)
+    torch.set_num_threads(count)
+
+
+def _seconds(call: Callable[[], Any], repeats: int) -> float:
+    wait = torch.cuda.synchronize if torch.cuda.is_initialized() else lambda: None
+    wait()
+    start = time.perf_counter()
+    for _ in range(repeats):
+        call()
+    wait()
+    return (time.perf_counter() - start) / repeats
+
+
+def interleaved(calls: Mapping[Key, Callable[[], Any]], rounds: int = 7) -> dict[Key, float]:
+    """Each call's median time in seconds. They take turns, so a slow spell of the machine falls on all of them."""
+    repeats = {}
+    for name, call in calls.items():
+        _seconds(call, 2)
+        repeats[name] = max(1, round(0.1 / _seconds(call, 1)))
+    times = [{name: _seconds(call, repeats[name]) for name, call in calls.items()} for _ in range(rounds)]
+    return {name: statistics.median(row[name] for row in times) for name in calls}
+
+
+def _status_mb(field: str) -> float:
+    return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def peak_mb(call: Callable[[], Any], on_gpu: bool = False) -> float:
+    """The most memory that the call adds, its result included. On the CPU this needs Linux."""
+    if on_gpu:
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        call()
+        return (torch.cuda.max_memory_allocated() - before) / 2**20
+    try:
+        ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse pages that are already counted
+        Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    except (OSError, AttributeError, TypeError):
+        return float("nan")
+    before, result = _status_mb("VmRSS"), call()
+    peak = max(_status_mb("VmHWM"), _status_mb("VmRSS"))
+    del result
+    return peak - before
+
+
+def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    """Markdown, with floats to three figures."""
+
+    def cell(value: Any) -> str:
+        return (f"{value:.0f}" if value >= 100 else f"{value:.3g}") if isinstance(value, float) else str(value)
+
+    names = list(header)
+    return "".join(f"| {' | '.join(map(cell, row))} |\n" for row in (names, ["---"] * len(names), *rows))
+
+
+def targets(rows: Iterable[tuple[str, float, str]]) -> str:
+    """Rows of (what, measured, target), where a target reads ">= 7", "<= 1.5" or "" for none."""
+
+    def verdict(value: float, target: str) -> str:
+        if not target:
+            return ""
+        return "met" if (value >= float(target[2:]) if target[0] == ">" else value <= float(target[2:])) else "MISSED"
+
+    return table(["", "measured", "target", ""], [(*row, verdict(*row[1:])) for row in rows])
+
+
+def machine() -> str:
+    from melfront.kernels.cpu.vector import LANES
+
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    gpu = f", {torch.cuda.get_device_name()}" if torch.cuda.is_initialized() else ""
+    return f"{names[0] if names else platform.processor()}, {LANES} lanes{gpu}, torch {torch.__version__}"
