@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from benchmarks.cases import Case
@@ -61,7 +60,6 @@ def nnaudio(case: Case, device: str) -> Extractor:
 def auvux(case: Case, device: str) -> Extractor:
     from auvux import dsp
 
-    dsp.set_num_threads(torch.get_num_threads())
     return dsp.MFCC(**_librosa_names(case))
 
 

@@ -15,20 +15,21 @@ from benchmarks import peers
 from benchmarks.cases import CASES, Case
 from benchmarks.gpu_binaries import compile_for, cuobjdump
 from benchmarks.timing import table, targets
+from melfront.dsp.dft import two_stages
 from melfront.kernels.gpu import tables
 
 
 class Card(NamedTuple):
     target: str
     bytes_per_second: float
-    operations_per_second: float  # float32; a fused multiply-add is one, and so is a lone addition
+    operations_per_second: float  # float32; a multiplication and an addition are one each
     instructions_per_second: float  # multiprocessors * 128 threads * boost clock
 
 
 CARDS = {
-    "T4": Card("sm_75", 320e9, 8.1e12 / 2, 40 * 128 * 1.59e9),
-    "A100": Card("sm_80", 1555e9, 19.5e12 / 2, 108 * 128 * 1.41e9),
-    "RTX 4090": Card("sm_89", 1008e9, 82.6e12 / 2, 128 * 128 * 2.52e9),
+    "T4": Card("sm_75", 320e9, 8.1e12, 40 * 128 * 1.59e9),
+    "A100": Card("sm_80", 1555e9, 19.5e12, 108 * 128 * 1.41e9),
+    "RTX 4090": Card("sm_89", 1008e9, 82.6e12, 128 * 128 * 2.52e9),
 }
 _SECTOR = 32  # bytes: the least that memory moves
 
@@ -46,9 +47,9 @@ class ChainCount(TorchDispatchMode):
             tensors = [leaf for leaf in tree_leaves((arguments, result)) if isinstance(leaf, torch.Tensor)]
             size, operations = tensors[0].shape[-1], result.numel()
             if "fft" in name:
-                operations = arguments[0].numel() * 1.25 * math.log2(size)
+                operations = arguments[0].numel() * 2.5 * math.log2(size)
             elif "mm" in name:
-                operations *= size
+                operations *= 2 * size
             self.steps.append((sum(min(x.nbytes, x.untyped_storage().nbytes()) for x in tensors), operations))
         return result
 
@@ -80,6 +81,13 @@ def kernel_counts(case: Case, card: Card) -> tuple[float, float, float]:
     return tiles * moved, tiles * tile_operations(binary.asm["ttir"], trips), tiles * threads * instructions
 
 
+def product_operations(case: Case) -> float:
+    """The other design, by formula: the DFT as two matrix products, and dense filters."""
+    first, second, _ = two_stages(case.n_fft)
+    dft = first.size * case.n_fft // first.shape[1] + second.size
+    return 2 * case.frames * (dft + case.n_mels * (case.n_fft // 2 + 1 + case.n_mfcc))
+
+
 def main() -> None:
     case, rows, goals = CASES["speech"], [], []
     transform, wave = peers.torchaudio(case, "cpu"), case.wave()
@@ -88,7 +96,8 @@ def main() -> None:
     for name, card in CARDS.items():
         moved, operations, instructions = kernel_counts(case, card)
         times = {}
-        for who, steps in (("torchaudio", chain.steps), ("melfront", [(moved, operations)])):
+        designs = {"melfront": [(moved, operations)], "as matrix products": [(moved, product_operations(case))]}
+        for who, steps in {"torchaudio": chain.steps, **designs}.items():
             times[who] = sum(max(b / card.bytes_per_second, o / card.operations_per_second) for b, o in steps)
             rows.append((name, who, *(sum(column) / 1e6 for column in zip(*steps)), 1e6 * times[who]))
         issuing = instructions / card.instructions_per_second

@@ -4,6 +4,7 @@ import ctypes
 import platform
 import re
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 import torch
 
 Key = TypeVar("Key")
+Result = tuple[str, float, str]  # what, its value, and a target: ">= 7", "<= 1.5" or ""
 
 
 def set_threads(count: int) -> None:
@@ -19,6 +21,8 @@ def set_threads(count: int) -> None:
 
     threadpool_limits(count)
     torch.set_num_threads(count)
+    if auvux := sys.modules.get("auvux.dsp"):
+        auvux.set_num_threads(count)
 
 
 def _seconds(call: Callable[[], Any], repeats: int) -> float:
@@ -31,13 +35,17 @@ def _seconds(call: Callable[[], Any], repeats: int) -> float:
     return (time.perf_counter() - start) / repeats
 
 
-def interleaved(calls: Mapping[Key, Callable[[], Any]], rounds: int = 7) -> dict[Key, float]:
+def interleaved(
+    calls: Mapping[Key, Callable[[], Any]], rounds: int = 7, before: Callable[[Key], Any] = lambda _: None
+) -> dict[Key, float]:
     """Each call's median time in seconds. They take turns, so a slow spell of the machine falls on all of them."""
-    repeats = {}
-    for name, call in calls.items():
-        _seconds(call, 2)
-        repeats[name] = max(1, round(0.1 / _seconds(call, 1)))
-    times = [{name: _seconds(call, repeats[name]) for name, call in calls.items()} for _ in range(rounds)]
+
+    def timed(name: Key, repeats: int) -> float:
+        before(name)
+        return _seconds(calls[name], repeats)
+
+    repeats = {name: max(1, round(0.1 / min(timed(name, 1) for _ in range(3)))) for name in calls}
+    times = [{name: timed(name, repeats[name]) for name in calls} for _ in range(rounds)]
     return {name: statistics.median(row[name] for row in times) for name in calls}
 
 
@@ -73,9 +81,7 @@ def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     return "".join(f"| {' | '.join(map(cell, row))} |\n" for row in (names, ["---"] * len(names), *rows))
 
 
-def targets(rows: Iterable[tuple[str, float, str]]) -> str:
-    """Rows of (what, measured, target), where a target reads ">= 7", "<= 1.5" or "" for none."""
-
+def targets(rows: Iterable[Result]) -> str:
     def verdict(value: float, target: str) -> str:
         if not target:
             return ""
@@ -91,3 +97,12 @@ def machine() -> str:
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
     gpu = f", {torch.cuda.get_device_name()}" if torch.cuda.is_initialized() else ""
     return f"{names[0] if names else platform.processor()}, {LANES} lanes{gpu}, torch {torch.__version__}"
+
+
+def run_sections(*sections: Callable[[], Iterable[Result]]) -> None:
+    """Run the sections that the command line names, or all of them, on one thread."""
+    known = {section.__name__: section for section in sections}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"there is no section {', '.join(unknown)}; choose from {', '.join(known)}")
+    set_threads(1)
+    print(machine(), targets([row for name in sys.argv[1:] or known for row in known[name]()]), sep="\n\n")

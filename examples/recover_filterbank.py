@@ -35,4 +35,6 @@ if __name__ == "__main__":
     print("mel start  learned  hidden (Hz)")
     for row in zip(start, learned, hidden):
         print("{:9.1f} {:8.1f} {:7.1f}".format(*row))
-    print(f"largest error: {(start / hidden - 1).abs().max():.2%} at the start, {(learned / hidden - 1).abs().max():.4%} now")
+    print(
+        f"largest error: {(start / hidden - 1).abs().max():.2%} at the start, {(learned / hidden - 1).abs().max():.4%} now"
+    )

@@ -26,7 +26,9 @@ class Classifier(nn.Module):
     def __init__(self, front_end: nn.Module) -> None:
         super().__init__()
         self.front_end, self.cmvn, self.head = front_end, melfront.CMVN(), nn.Linear(64, 10)
-        self.layers = nn.ModuleList(nn.Conv1d(rows, 64, 5, padding=2 * step, dilation=step) for rows, step in ((13, 1), (64, 2), (64, 4)))
+        self.layers = nn.ModuleList(
+            nn.Conv1d(rows, 64, 5, padding=2 * step, dilation=step) for rows, step in ((13, 1), (64, 2), (64, 4))
+        )
 
     def forward(self, waves: Tensor, lengths: Tensor) -> Tensor:
         counts = self.front_end.frame_lengths(lengths)
@@ -50,7 +52,11 @@ class TorchaudioFrontEnd(torchaudio.transforms.MFCC):
 
 def padded(clips: list[Clip]) -> tuple[Tensor, Tensor, Tensor]:
     waves, digits = zip(*clips)
-    return nn.utils.rnn.pad_sequence(waves, batch_first=True), torch.tensor([len(w) for w in waves]), torch.tensor(digits)
+    return (
+        nn.utils.rnn.pad_sequence(waves, batch_first=True),
+        torch.tensor([len(w) for w in waves]),
+        torch.tensor(digits),
+    )
 
 
 def train(model: nn.Module, clips: list[Clip], epochs: int) -> float:
@@ -90,7 +96,9 @@ def main() -> None:
             model = Classifier(TorchaudioFrontEnd() if name == "torchaudio" else ours)
             step, scores = train(model, training, options.epochs), model(waves, lengths)
             accuracy, moved = (scores.argmax(1) == digits).float().mean(), ours.filterbank.movement().abs().max()
-            print(f"{name:10} seed {seed}: {accuracy:.1%} correct, {step:.1f} ms a step, centres moved up to {moved:.0f} Hz")
+            print(
+                f"{name:10} seed {seed}: {accuracy:.1%} correct, {step:.1f} ms a step, centres moved up to {moved:.0f} Hz"
+            )
     options.out.mkdir(parents=True, exist_ok=True)
     melfront.plot.filterbank(model.front_end).savefig(options.out / "movement.png", dpi=80)
     torch.jit.script(melfront.freeze(model)).save(options.out / "digits.pt")

@@ -9,32 +9,32 @@ from typing import TYPE_CHECKING, Any
 import melfront.kernels.cpu.threads  # noqa: F401 (it must see every fork from here on)
 
 if TYPE_CHECKING:
+    from melfront.corpus.dataset import FeatureDataset as FeatureDataset
+    from melfront.corpus.run import extract as extract
+    from melfront.export import export_onnx as export_onnx
+    from melfront.interop import from_htk as from_htk
+    from melfront.interop import from_torchaudio as from_torchaudio
+    from melfront.inverse import to_mel as to_mel
+    from melfront.inverse import to_waveform as to_waveform
+    from melfront.layers.chroma import Chroma as Chroma
+    from melfront.layers.cmvn import CMVN as CMVN
+    from melfront.layers.compression import LogCompression as LogCompression
+    from melfront.layers.cqt import CQT as CQT
+    from melfront.layers.dct import DCT as DCT
+    from melfront.layers.deltas import Deltas as Deltas
+    from melfront.layers.filterbank import MelFilterbank as MelFilterbank
     from melfront.layers.mfcc import MFCC as MFCC
     from melfront.layers.mfcc import LogMel as LogMel
     from melfront.layers.mfcc import MelSpectrogram as MelSpectrogram
-    from melfront.layers.stft import STFT as STFT
-    from melfront.layers.filterbank import MelFilterbank as MelFilterbank
-    from melfront.layers.compression import LogCompression as LogCompression
-    from melfront.layers.dct import DCT as DCT
-    from melfront.layers.deltas import Deltas as Deltas
-    from melfront.layers.cmvn import CMVN as CMVN
     from melfront.layers.pcen import PCEN as PCEN
-    from melfront.layers.cqt import CQT as CQT
-    from melfront.layers.chroma import Chroma as Chroma
     from melfront.layers.pipeline import Pipeline as Pipeline
+    from melfront.layers.stft import STFT as STFT
+    from melfront.storage import from_json as from_json
+    from melfront.storage import to_json as to_json
     from melfront.streaming import Stream as Stream
     from melfront.streaming import StreamStep as StreamStep
-    from melfront.interop import from_torchaudio as from_torchaudio
-    from melfront.interop import from_htk as from_htk
-    from melfront.storage import to_json as to_json
-    from melfront.storage import from_json as from_json
-    from melfront.inverse import to_mel as to_mel
-    from melfront.inverse import to_waveform as to_waveform
-    from melfront.training import parameter_groups as parameter_groups
     from melfront.training import freeze as freeze
-    from melfront.export import export_onnx as export_onnx
-    from melfront.corpus.run import extract as extract
-    from melfront.corpus.dataset import FeatureDataset as FeatureDataset
+    from melfront.training import parameter_groups as parameter_groups
 
 __version__ = "0.1.0"
 

@@ -36,13 +36,17 @@ def stages(module: nn.Module, waveform: Tensor) -> Any:
     spectrum, features = front_end.stft(wave), module(wave)
     if not features.shape[-1]:
         raise ValueError(f"the clip's {len(wave)} samples are too few for a frame")
-    times = _edges((np.arange(features.shape[-1]) * frames.hop - frames.lead + frames.win / 2) / rate, frames.hop / rate)
+    times = _edges(
+        (np.arange(features.shape[-1]) * frames.hop - frames.lead + frames.win / 2) / rate, frames.hop / rate
+    )
     figure = new_figure(10, 8)
     top, *panels = figure.subplots(4, sharex=True, height_ratios=[1, 2, 2, 2])
     top.plot(np.arange(len(wave)) / rate, wave.cpu().numpy(), linewidth=0.5)
     top.set(title="Waveform", xlim=(0, len(wave) / rate))
 
-    def image(panel: Any, title: str, values: np.ndarray, rows: np.ndarray, units: tuple[str, str], **style: Any) -> None:
+    def image(
+        panel: Any, title: str, values: np.ndarray, rows: np.ndarray, units: tuple[str, str], **style: Any
+    ) -> None:
         mesh = panel.pcolormesh(times, _edges(rows, 1), values, rasterized=True, **style)
         panel.set(title=title, ylabel=units[0])
         figure.colorbar(mesh, ax=panel, label=units[1], pad=0.01)

@@ -89,7 +89,8 @@ PRESETS: dict[str, Preset] = {
         "n_fft": lambda row: max(2, 1 << (row["win_length"] - 1).bit_length()),
         "input_gain": 32768.0, "preemphasis": 0.97, "preemphasis_scope": "frame", "power": 1.0,
         "n_mels": 26, "scale": "htk", "triangles": "scale", "drop_edge_bins": True, "bin_hz": _htk_bin_hz,
-        "vtln_style": "htk", "log_floor": 1.0, "c0": "last", "dct_norm": "htk", "lifter": 22.0,
+        "vtln_style": "htk", "log_floor": 1.0, "energy_silence": -1e10,
+        "c0": "last", "dct_norm": "htk", "lifter": 22.0,
     }),
     "auditory_toolbox": Preset("mfcc.m of Slaney's Auditory Toolbox", {
         "sample_rate": 16000, "n_fft": 512, "win_length": 256, "hop_length": _milliseconds(10),

@@ -10,8 +10,10 @@ import torch
 from torch import nn
 
 from melfront.config.checks import nearest
+from melfront.layers.chroma import Chroma
 from melfront.layers.cmvn import CMVN
 from melfront.layers.compression import LogCompression
+from melfront.layers.cqt import CQT
 from melfront.layers.dct import DCT
 from melfront.layers.deltas import Deltas
 from melfront.layers.filterbank import MelFilterbank
@@ -24,7 +26,20 @@ from melfront.layers.stft import STFT
 FORMAT, VERSION = "melfront-config", 1
 _LAYERS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (MFCC, LogMel, MelSpectrogram, STFT, MelFilterbank, LogCompression, DCT, Deltas, CMVN, PCEN)
+    for kind in (
+        MFCC,
+        LogMel,
+        MelSpectrogram,
+        STFT,
+        MelFilterbank,
+        LogCompression,
+        DCT,
+        Deltas,
+        CMVN,
+        PCEN,
+        CQT,
+        Chroma,
+    )
 }
 
 

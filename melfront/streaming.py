@@ -27,7 +27,9 @@ def _joined(state: State, chunk: Tensor) -> Tensor:
     if state[1] < 0:
         return chunk.clone()  # the caller may fill its buffer anew
     if state[0].shape[:-1] != chunk.shape[:-1]:
-        raise ValueError(f"this chunk is {list(chunk.shape)}, but the stream began as {list(state[0].shape[:-1])} + time")
+        raise ValueError(
+            f"this chunk is {list(chunk.shape)}, but the stream began as {list(state[0].shape[:-1])} + time"
+        )
     return torch.cat([state[0], chunk], -1)
 
 
@@ -175,6 +177,8 @@ class Stream:
         """End the signal, and return its remaining frames. The next push starts a new one."""
         kept, origin, _ = self._state[0]
         with torch.no_grad():
-            frames, _ = self.step.forward((kept if origin >= 0 else self._front_end.stft.window)[..., :0], self._state, True)
+            frames, _ = self.step.forward(
+                (kept if origin >= 0 else self._front_end.stft.window)[..., :0], self._state, True
+            )
         self.reset()
         return frames

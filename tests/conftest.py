@@ -1,10 +1,15 @@
 import os
 
 import pytest
+import soundfile
 import torch
 from hypothesis import HealthCheck, settings
 
-settings.register_profile("melfront", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+from tests.helpers import clip
+
+settings.register_profile(
+    "melfront", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("melfront")
 
 if not torch.cuda.is_available():  # Triton reads this as it is imported
@@ -30,3 +35,14 @@ def set_threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def corpus(tmp_path):
+    """A folder of three recordings at 16 kHz, and their samples by id."""
+    waves = {"a": clip()[:20000], "sub/b é": clip()[5000:], "c": clip()[30000:40000]}
+    for (name, wave), suffix in zip(waves.items(), (".wav", ".flac", ".WAV")):
+        (path := tmp_path / "audio" / (name + suffix)).parent.mkdir(exist_ok=True)
+        soundfile.write(path, wave.numpy(), 16000)
+    (tmp_path / "audio/notes.txt").write_text("not audio")
+    return tmp_path / "audio", waves

@@ -57,7 +57,9 @@ def noise(*shape):
 
 
 def max_error(ours, expected):
-    ours, expected = (torch.as_tensor(np.array(x) if isinstance(x, np.ndarray) else x).detach().cpu() for x in (ours, expected))
+    ours, expected = (
+        torch.as_tensor(np.array(x) if isinstance(x, np.ndarray) else x).detach().cpu() for x in (ours, expected)
+    )
     assert ours.shape == expected.shape
     return float((ours.double() - expected.double()).abs().max()) if ours.numel() else 0.0
 
@@ -78,7 +80,9 @@ def values_and_gradients(module, wave, lengths=None):
 
 def run_python(*arguments, cwd=ROOT, check=True, stdin=None, **environment):
     command = [sys.executable, *map(str, arguments)]
-    result = subprocess.run(command, cwd=cwd, env=os.environ | environment, input=stdin, capture_output=True, timeout=600)
+    result = subprocess.run(
+        command, cwd=cwd, env=os.environ | environment, input=stdin, capture_output=True, timeout=600
+    )
     result.stdout, result.stderr = result.stdout.decode(), result.stderr.decode()
     assert not check or result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
     return result

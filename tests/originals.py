@@ -10,6 +10,8 @@ import scipy.fft
 import torch
 import torchaudio
 
+FLOOR = 1e-10  # where a definition has none, and so gives minus infinity for digital silence
+
 
 def librosa_default(y, rate, n_fft, win_length, hop_length, n_mels=40, n_mfcc=13, **mel):
     sizes = {"n_fft": n_fft, "win_length": win_length, "hop_length": hop_length, "n_mels": n_mels}
@@ -20,7 +22,10 @@ def librosa_default(y, rate, n_fft, win_length, hop_length, n_mels=40, n_mfcc=13
 def kaldi(y, rate, cepstral=True, frame=None, mel=None, **top):
     native = pytest.importorskip("kaldi_native_fbank")
     options = native.MfccOptions() if cepstral else native.FbankOptions()
-    groups = (options.frame_opts, {"samp_freq": rate, "dither": 0, **(frame or {})}), (options.mel_opts, {"num_bins": 23, **(mel or {})})
+    groups = (
+        (options.frame_opts, {"samp_freq": rate, "dither": 0, **(frame or {})}),
+        (options.mel_opts, {"num_bins": 23, **(mel or {})}),
+    )
     for target, values in (*groups, (options, top)):
         for name, value in values.items():
             setattr(target, name, value)
@@ -41,7 +46,9 @@ def speech_features(y, rate, **options):
 
 def logan(y, rate):
     decibels = librosa.power_to_db(np.abs(librosa.stft(y.astype(np.float64))) ** 2)
-    return scipy.fft.dct(librosa.filters.mel(sr=rate, n_fft=2048, dtype=np.float64) @ decibels, axis=0, norm="ortho")[:20]
+    return scipy.fft.dct(librosa.filters.mel(sr=rate, n_fft=2048, dtype=np.float64) @ decibels, axis=0, norm="ortho")[
+        :20
+    ]
 
 
 def mel_corners(low, high, count):
@@ -68,13 +75,13 @@ def sigurdsson(y, rate, corners):
     length, count = int(0.02 * rate + 0.5), len(corners) - 2
     spectrum = np.abs(np.fft.fft(whole_frames(y, length, length // 2) * np.hamming(length)))
     bands = triangles(corners, np.arange(length) * rate / length) @ spectrum.T
-    return cosines(range(1, count + 1), count) @ np.log(bands)
+    return cosines(range(1, count + 1), count) @ np.log(np.maximum(bands, FLOOR))
 
 
 def li_qin(y, rate):
     power = np.abs(np.fft.rfft(whole_frames(emphasised(y), 512, 256) * np.hamming(512))) ** 2
     bands = triangles(mel_corners(0, rate / 2, 26), np.fft.rfftfreq(512, 1 / rate)) @ power.T
-    return np.sqrt(2 / 24) * cosines(range(1, 25), 24) @ np.log(bands)
+    return np.sqrt(2 / 24) * cosines(range(1, 25), 24) @ np.log(np.maximum(bands, FLOOR))
 
 
 def auditory_toolbox(y, rate):
@@ -82,7 +89,8 @@ def auditory_toolbox(y, rate):
     corners = np.concatenate([corners, corners[-1] * 1.0711703 ** np.arange(1, 30)])
     frames = whole_frames(emphasised(y), 256, rate // 100)[:-1] * np.hamming(257)[:-1]
     weights = triangles(corners, np.arange(512) * rate / 512) * 2 / (corners[2:] - corners[:-2])[:, None]
-    return scipy.fft.dct(np.log10(weights @ np.abs(np.fft.fft(frames, 512)).T), axis=0, norm="ortho")[:13]
+    bands = weights @ np.abs(np.fft.fft(frames, 512)).T
+    return scipy.fft.dct(np.log10(np.maximum(bands, FLOOR)), axis=0, norm="ortho")[:13]
 
 
 def htk(y, rate):
@@ -90,7 +98,9 @@ def htk(y, rate):
     size, frames = 2 ** int(np.ceil(np.log2(length))), whole_frames(y * 32768.0, length, rate // 100)
     frames = np.column_stack([0.03 * frames[:, 0], frames[:, 1:] - 0.97 * frames[:, :-1]])
     spectrum = np.abs(np.fft.rfft(frames * np.hamming(length), size))[:, 1:-1]
-    weights = triangles(np.linspace(0, np.log1p(assumed / 1400), 28), np.log1p(np.arange(1, size // 2) * assumed / size / 700))
+    weights = triangles(
+        np.linspace(0, np.log1p(assumed / 1400), 28), np.log1p(np.arange(1, size // 2) * assumed / size / 700)
+    )
     orders = np.array([*range(1, 13), 0])
     lifter = 1 + 11 * np.sin(np.pi * orders[:, None] / 22)
     return lifter * np.sqrt(2 / 26) * cosines(orders, 26) @ np.log(np.maximum(weights @ spectrum.T, 1))

@@ -112,10 +112,16 @@ def test_top_db_over_many_items_and_chunks():
 def test_opcheck(options):
     mfcc = melfront.MFCC(16000, **options)
     operands = mfcc._operands(noise(2, 3000), torch.tensor([3000, 1700]))
-    tracked = operands._replace(wave=operands.wave.clone().requires_grad_(), weights=operands.weights.clone().requires_grad_())
+    tracked = operands._replace(
+        wave=operands.wave.clone().requires_grad_(), weights=operands.weights.clone().requires_grad_()
+    )
     checks = torch.library.opcheck(torch.ops.melfront.features, (*tracked, mfcc._plan_key, "numba"))
     arguments = noise(2, 13, 19), True, True, *operands, mfcc._plan_key, "numba"
-    assert set(checks.values()) == set(torch.library.opcheck(torch.ops.melfront.features_backward, arguments).values()) == {"SUCCESS"}
+    assert (
+        set(checks.values())
+        == set(torch.library.opcheck(torch.ops.melfront.features_backward, arguments).values())
+        == {"SUCCESS"}
+    )
 
 
 @pytest.mark.parametrize("field", ["wave", "lengths", "window", "residual", "weights", "dct"])
@@ -148,7 +154,11 @@ def test_one_module_serves_many_threads():
     mfcc, waves = melfront.MFCC(16000), [noise(2, 30000 + 999 * index) for index in range(24)]
     with ThreadPoolExecutor(6) as pool:
         results = list(pool.map(lambda wave: values_and_gradients(mfcc, wave), waves))
-    assert all(torch.equal(a, b) for wave, result in zip(waves, results) for a, b in zip(result, values_and_gradients(mfcc, wave)))
+    assert all(
+        torch.equal(a, b)
+        for wave, result in zip(waves, results)
+        for a, b in zip(result, values_and_gradients(mfcc, wave))
+    )
 
 
 def test_denormal_mode_is_restored():
@@ -194,7 +204,9 @@ def test_narrower_vectors(name, features, lanes):
 
     if features and "+avx2" not in target_features():
         pytest.skip("this CPU has no AVX2")
-    code = _CHECK.replace("MODULES", "melfront.MFCC(16000, f_min=10, learnable=True), melfront.MFCC.preset('kaldi', power=1)")
+    code = _CHECK.replace(
+        "MODULES", "melfront.MFCC(16000, f_min=10, learnable=True), melfront.MFCC.preset('kaldi', power=1)"
+    )
     assert run_python("-c", code, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features).stdout.strip() == lanes
 
 

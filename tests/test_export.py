@@ -80,7 +80,9 @@ for model in (torch.jit.load("scripted.pt"), torch.jit.load("traced.pt"), torch.
 def test_a_script_has_gradients_and_checks_its_input():
     module = melfront.MFCC(16000, f_min=10, learnable=True)
     scripted = torch.jit.script(module)
-    ours, expected = (torch.autograd.grad(m(EXAMPLE[0]).square().sum(), m.filterbank.offsets)[0] for m in (scripted, module))
+    ours, expected = (
+        torch.autograd.grad(m(EXAMPLE[0]).square().sum(), m.filterbank.offsets)[0] for m in (scripted, module)
+    )
     assert relative_error(ours, expected) < 1e-3
     with pytest.raises(torch.jit.Error, match="holds 16001"):
         scripted(EXAMPLE[0], EXAMPLE[1] + 1)
@@ -104,6 +106,8 @@ def test_onnx(turn, name, tmp_path):
     melfront.export_onnx(module, tmp_path / "model.onnx", lengths=inputs == 2)
     session = runtime.InferenceSession(tmp_path / "model.onnx")
     for data in (OTHER, (OTHER[0][:1, :2100], torch.tensor([2100]))):
-        (result,) = session.run(["features"], {key: x.numpy() for key, x in zip(("waveform", "lengths"), data[:inputs])})
+        (result,) = session.run(
+            ["features"], {key: x.numpy() for key, x in zip(("waveform", "lengths"), data[:inputs])}
+        )
         assert max_error(result, module(*data[:inputs])) < 2e-3
     assert [path.name for path in tmp_path.iterdir()] == ["model.onnx"]

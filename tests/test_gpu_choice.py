@@ -113,7 +113,9 @@ def test_no_constant_stays_on_the_cpu(name, device):
     with FakeTensorMode(allow_non_fake_inputs=True) as mode, torch.no_grad():
         tensors = [*module.named_parameters(), *module.named_buffers()]
         moved = {key: torch.empty(value.shape, device=device) for key, value in tensors}
-        result = torch.func.functional_call(module, moved, (torch.empty(2, 9000, device=device), mode.from_tensor(lengths)))
+        result = torch.func.functional_call(
+            module, moved, (torch.empty(2, 9000, device=device), mode.from_tensor(lengths))
+        )
     assert (result.shape, result.device.type) == (expected, device)
 
 

@@ -70,7 +70,9 @@ def test_any_framing(data):
     fixed = {"n_fft": 256, "window": "hamming", "preemphasis": 0.5, "log_offset": 1e-2, "energy_floor": 1e-3}
     lengths = torch.tensor([700, data.draw(st.integers(0, 300))])
     torch.manual_seed(0)
-    assert_as_good_as_portable(lambda **more: melfront.MFCC(8000, 5, 9, **fixed, **options, **more), noise(2, 700), lengths)
+    assert_as_good_as_portable(
+        lambda **more: melfront.MFCC(8000, 5, 9, **fixed, **options, **more), noise(2, 700), lengths
+    )
 
 
 def test_quiet_bands_are_as_accurate_as_portable():
@@ -100,7 +102,11 @@ def test_rows_past_32_bits(tmp_path):
     """Three rows 2^30 samples apart, in a sparse file so that they take no memory."""
     size = 2**31 + 1000
     try:
-        storage = torch.from_file(str(tmp_path / "sparse"), True, size) if DEVICE == "cpu" else torch.empty(size, device=DEVICE)
+        storage = (
+            torch.from_file(str(tmp_path / "sparse"), True, size)
+            if DEVICE == "cpu"
+            else torch.empty(size, device=DEVICE)
+        )
     except RuntimeError as error:
         pytest.skip(f"there is no room for 8 GB: {error}")
     wave = storage.as_strided((3, 600), (2**30, 1)).copy_(noise(3, 600))

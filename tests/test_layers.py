@@ -60,7 +60,10 @@ def test_worked_example_of_ten_filters():
 
 @pytest.mark.parametrize(
     ("scale", "formula"),
-    [("bark", lambda f: 26.81 / (1 + 1960 / f) - 0.53), ("erb", lambda f: 11.17 * np.log((f + 312) / (f + 14675)) + 43)],
+    [
+        ("bark", lambda f: 26.81 / (1 + 1960 / f) - 0.53),
+        ("erb", lambda f: 11.17 * np.log((f + 312) / (f + 14675)) + 43),
+    ],
 )
 def test_centres_are_even_on_their_scale(scale, formula):
     centres = melfront.MelFilterbank(16000, f_min=50, scale=scale).double().centers().numpy()
@@ -101,7 +104,11 @@ def test_float64_keeps_its_precision_in_a_float32_module():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"pad_mode": "reflect", "preemphasis": 0.9, "top_db": 10, "power": 1}, {"remove_dc": True, "energy": "raw", "scale": "htk", "triangles": "scale"}],
+    [
+        {},
+        {"pad_mode": "reflect", "preemphasis": 0.9, "top_db": 10, "power": 1},
+        {"remove_dc": True, "energy": "raw", "scale": "htk", "triangles": "scale"},
+    ],
 )
 def test_gradcheck_of_the_portable_path(options):
     mfcc = melfront.MFCC(4000, 3, 5, 32, 24, 10, f_min=33, learnable=True, backend="portable", **options).double()

@@ -19,14 +19,18 @@ def test_htk_deltas_repeat_the_ends_at_each_order():
 
 def test_kaldi_deltas_filter_the_input_once():
     row, slope = np.random.default_rng(0).standard_normal(30), np.arange(-2, 3) / 10
-    expected = [np.correlate(np.pad(row, len(taps) // 2, "edge"), taps) for taps in ([1], slope, np.convolve(slope, slope))]
+    expected = [
+        np.correlate(np.pad(row, len(taps) // 2, "edge"), taps) for taps in ([1], slope, np.convolve(slope, slope))
+    ]
     assert max_error(melfront.Deltas(style="kaldi")(torch.from_numpy(row)[None]), np.array(expected)) < 1e-12
 
 
 def test_cmvn_standardises_each_row():
     features = 5 * torch.randn(2, 4, 50) - 300
     features[0, 0] = -632.4555
-    expected = ((features.double() - features.double().mean(-1, True)) / features.double().std(-1, False, True)).nan_to_num(0)
+    expected = (
+        (features.double() - features.double().mean(-1, True)) / features.double().std(-1, False, True)
+    ).nan_to_num(0)
     assert max_error(melfront.CMVN()(features), expected) < 1e-5
     partly = melfront.CMVN(variance=False, rows=3)(features)
     assert partly[:, :3].mean(-1).abs().max() < 1e-5
@@ -39,7 +43,9 @@ def test_cmvn_standardises_each_row():
 def test_sliding_cmvn_equals_kaldis(variance, center, frames):
     features = torch.randn(4, frames).double()
     expected = torchaudio.functional.sliding_window_cmn(features.t(), 31, 10, center, variance).t()
-    assert max_error(melfront.CMVN(window=31, min_window=10, center=center, variance=variance)(features), expected) < 1e-9
+    assert (
+        max_error(melfront.CMVN(window=31, min_window=10, center=center, variance=variance)(features), expected) < 1e-9
+    )
 
 
 def test_sliding_cmvn_recovers_after_a_nan():
@@ -54,7 +60,8 @@ def test_cmvn_from_statistics():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"gain": 0.8, "bias": 10, "power": 0.25, "time_constant": 0.06}, {"power": 0}, {"bias": 0}, {"b": 1}]
+    "options",
+    [{}, {"gain": 0.8, "bias": 10, "power": 0.25, "time_constant": 0.06}, {"power": 0}, {"bias": 0}, {"b": 1}],
 )
 def test_pcen_equals_librosa(options):
     mel = melfront.MelSpectrogram(16000)(clip().double())
@@ -80,7 +87,13 @@ def test_learnable_pcen_starts_fixed_and_survives_large_steps():
 
 @pytest.mark.parametrize(
     "stage",
-    [melfront.Deltas(), melfront.Deltas(3, style="kaldi"), melfront.CMVN(), melfront.CMVN(window=9, center=True), melfront.PCEN()],
+    [
+        melfront.Deltas(),
+        melfront.Deltas(3, style="kaldi"),
+        melfront.CMVN(),
+        melfront.CMVN(window=9, center=True),
+        melfront.PCEN(),
+    ],
     ids=repr,
 )
 def test_each_stage_sees_the_items_own_end(stage):

@@ -46,18 +46,27 @@ def test_learning_starts_from_the_fixed_bank(name):
         ({"c0": "last"}, {"htk_compat": True}),
         ({"remove_dc": False, "preemphasis": 0}, {"frame": {"remove_dc_offset": False, "preemph_coeff": 0}}),
         ({"n_mels": 40, "n_mfcc": 40, "f_max": 7600}, {"mel": {"num_bins": 40, "high_freq": -400}, "num_ceps": 40}),
-        *(({"window": name}, {"frame": {"window_type": name}}) for name in ("hamming", "hanning", "blackman", "sine", "rectangular")),
+        *(
+            ({"window": name}, {"frame": {"window_type": name}})
+            for name in ("hamming", "hanning", "blackman", "sine", "rectangular")
+        ),
     ],
 )
 def test_kaldi_options(ours, theirs, backend):
     wave = clip()[:30011]
-    assert max_error(preset("kaldi", backend=backend, **ours)(wave), originals.kaldi(wave.numpy(), 16000, **theirs)) < 5e-3
+    assert (
+        max_error(preset("kaldi", backend=backend, **ours)(wave), originals.kaldi(wave.numpy(), 16000, **theirs)) < 5e-3
+    )
 
 
 @pytest.mark.parametrize("energy", [None, "raw"])
-def test_kaldi_filterbank_features(energy, backend):
-    expected = originals.kaldi(clip().numpy(), 16000, cepstral=False, mel={"num_bins": 80}, use_energy=bool(energy))
-    assert max_error(melfront.LogMel.preset("kaldi", n_mels=80, energy=energy, backend=backend)(clip()), expected) < 5e-3
+@pytest.mark.parametrize(("audio", "bands"), [("synthetic", 23), ("speech", 80), ("music", 80)])
+def test_kaldi_filterbank_features(audio, bands, energy, backend):
+    wave = clip(audio)
+    expected = originals.kaldi(wave.numpy(), 16000, cepstral=False, mel={"num_bins": bands}, use_energy=bool(energy))
+    assert (
+        max_error(melfront.LogMel.preset("kaldi", n_mels=bands, energy=energy, backend=backend)(wave), expected) < 5e-3
+    )
 
 
 @pytest.mark.parametrize("warp", [0.85, 1.15])
@@ -67,7 +76,10 @@ def test_kaldi_vtln(warp, backend):
 
 
 def test_whisper_with_128_bands(backend):
-    assert max_error(preset("whisper", n_mels=128, backend=backend)(clip()), originals.whisper(clip().numpy(), 16000, 128)) < 1e-3
+    assert (
+        max_error(preset("whisper", n_mels=128, backend=backend)(clip()), originals.whisper(clip().numpy(), 16000, 128))
+        < 1e-3
+    )
 
 
 @pytest.mark.parametrize(("length", "bands"), [(100, 26), (400, 26), (401, 26), (5000, 80)])
@@ -86,7 +98,9 @@ def test_whisper_tiny_gives_the_same_transcript():
         pytest.skip(f"whisper-tiny cannot be downloaded: {error}")
     theirs = processor(wave.numpy(), sampling_rate=16000, return_tensors="pt").input_features[0]
     ours = preset("whisper")(torch.nn.functional.pad(wave, [0, 480000 - len(wave)]))
-    first, second = processor.batch_decode(model.generate(torch.stack([theirs, ours]), language="en"), skip_special_tokens=True)
+    first, second = processor.batch_decode(
+        model.generate(torch.stack([theirs, ours]), language="en"), skip_special_tokens=True
+    )
     assert first == second
     assert len(first.split()) > 3
 
@@ -113,7 +127,9 @@ def test_auditory_toolbox_references(name, backend):
 
 
 @pytest.mark.parametrize("name", "ab")
-@pytest.mark.parametrize(("suffix", "options"), [("", {}), ("_48k", {}), ("_hann", {"window": "hann"}), ("_hop1024", {"hop_length": 1024})])
+@pytest.mark.parametrize(
+    ("suffix", "options"), [("", {}), ("_48k", {}), ("_hann", {"window": "hann"}), ("_hop1024", {"hop_length": 1024})]
+)
 def test_supercollider_references(name, suffix, options, backend):
     folder = shared("reference/supercollider")
     wave, rate = read(folder / f"{name}{suffix if suffix == '_48k' else ''}.wav")

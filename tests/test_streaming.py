@@ -75,7 +75,11 @@ def test_frames_come_as_soon_as_they_are_complete():
 
 
 def test_memory_is_constant_and_reset_forgets():
-    stream = melfront.Stream(melfront.Pipeline(melfront.MFCC(16000, learnable=True), melfront.Deltas(), melfront.CMVN(window=20, min_window=1)))
+    stream = melfront.Stream(
+        melfront.Pipeline(
+            melfront.MFCC(16000, learnable=True), melfront.Deltas(), melfront.CMVN(window=20, min_window=1)
+        )
+    )
     chunk, sizes = noise(1600), []
     first = stream.push(chunk)
     for _ in range(50):

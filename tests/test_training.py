@@ -99,7 +99,10 @@ def test_any_parameters_give_an_ordered_bank_with_no_empty_filter(name, spread):
         bank.offsets.data.normal_(std=spread)
         centres = bank.centers()
         assert (centres.diff() > 0).all()
-        assert min(bank.config.f_min, 0 if name == "supercollider" else 1e9) - 43.1 * (name == "supercollider") < centres[0]
+        assert (
+            min(bank.config.f_min, 0 if name == "supercollider" else 1e9) - 43.1 * (name == "supercollider")
+            < centres[0]
+        )
         assert centres[-1] < bank.config.f_max
         assert (bank.matrix().sum(1) > 0).all()
 
@@ -145,7 +148,9 @@ def test_groups_freezing_and_movement(make):
 def test_compile_has_one_graph_with_the_fused_op(name):
     torch._dynamo.reset()
     module, graphs = melfront.Pipeline(melfront.MFCC.preset(name), melfront.Deltas(), melfront.CMVN()), []
-    compiled = torch.compile(module, fullgraph=True, dynamic=True, backend=lambda graph, _: graphs.append(graph) or graph)
+    compiled = torch.compile(
+        module, fullgraph=True, dynamic=True, backend=lambda graph, _: graphs.append(graph) or graph
+    )
     for batch, samples in ((2, 16000), (5, 23456)):
         wave, lengths = noise(batch, samples), torch.randint(9000, samples, (batch,))
         assert max_error(compiled(wave, lengths), module(wave, lengths)) < 1e-4
@@ -170,10 +175,11 @@ def test_activation_checkpointing(reentrant, backend):
 
 
 def test_inference_mode_does_not_spoil_training(backend):
+    wave = clip()
     with torch.inference_mode():
         module = melfront.MFCC(16000, backend=backend)
-        expected = module(clip().clone())
-    features, wave_grad = values_and_gradients(module, clip())
+        expected = module(wave)
+    features, wave_grad = values_and_gradients(module, wave)
     assert torch.equal(features, expected)
     assert wave_grad.any()
 

@@ -54,7 +54,8 @@ def test_sizes_follow_the_rate():
 
 
 @pytest.mark.parametrize(
-    ("shape", "centred", "snipped"), [((8,), (13, 1), (13, 0)), ((0,), (13, 0), (13, 0)), ((0, 800), (0, 13, 6), (0, 13, 3))]
+    ("shape", "centred", "snipped"),
+    [((8,), (13, 1), (13, 0)), ((0,), (13, 0), (13, 0)), ((0, 800), (0, 13, 6), (0, 13, 3))],
 )
 def test_tiny_and_empty_inputs(shape, centred, snipped, backend):
     for options, expected in (({"pad_mode": "reflect", "top_db": 80}, centred), ({"framing": "snip"}, snipped)):
@@ -82,7 +83,13 @@ def test_nan_stays_in_its_frames(top_db, backend):
 
 def test_layout_and_leading_dimensions(backend):
     mfcc, data = melfront.MFCC(16000, backend=backend), noise(4, 6, 4000)
-    views = data[..., ::2], data[1:3, 2:5, 7:3001], data[0, :1].expand(3, -1), data.permute(1, 0, 2), data[0].t().contiguous().t()
+    views = (
+        data[..., ::2],
+        data[1:3, 2:5, 7:3001],
+        data[0, :1].expand(3, -1),
+        data.permute(1, 0, 2),
+        data[0].t().contiguous().t(),
+    )
     for view in (*views, data[0, 0, :1].expand(900)):
         expected = torch.stack([mfcc(row.clone()) for row in view.reshape(-1, view.shape[-1])])
         assert max_error(mfcc(view), expected.reshape(*view.shape[:-1], 13, -1)) < 1e-3
@@ -99,7 +106,9 @@ def test_dither_is_off_unless_asked_and_seedable(backend):
     silence = torch.zeros(2, 64000)
     plain = melfront.MFCC.preset("kaldi", backend=backend)
     assert torch.equal(plain(silence), plain(silence))
-    seeded, other, drawn = (melfront.MFCC.preset("kaldi", dither=2.0, dither_seed=seed, backend=backend) for seed in (1, 2, None))
+    seeded, other, drawn = (
+        melfront.MFCC.preset("kaldi", dither=2.0, dither_seed=seed, backend=backend) for seed in (1, 2, None)
+    )
     assert max_error(seeded(silence)[1], seeded(silence[0])) < 1e-4
     assert max_error(seeded(silence), other(silence)) > 1
     torch.manual_seed(3)

@@ -1,2 +1,43 @@
+"""melfront chords"""
+
+from pathlib import Path
+from typing import Annotated
+
 import typer
-app = typer.Typer()
+from typer import Argument, Option
+
+app = typer.Typer(help="Recognise major and minor chords.", no_args_is_help=True)
+
+
+@app.command()
+def train(
+    folder: Annotated[Path, Argument(help="Audio files, each with a .lab beside it.")],
+    out: Annotated[Path, Option("--out", "--output", "-o", help="The model, a JSON file.")],
+) -> None:
+    """Learn the 24 major and minor chords from labelled audio."""
+    from melfront.corpus.pieces import read_annotated
+    from melfront.music import ChordModel
+
+    if out.is_dir():
+        raise ValueError(f"{out} is a folder: the model is one file")
+    model = ChordModel.train(read_annotated(folder))
+    out.parent.mkdir(parents=True, exist_ok=True)
+    model.save(out)
+    print(f"{len(model.chords)} examples of {len(model.chords.unique())} chords: {out}")
+
+
+@app.command()
+def label(
+    audio: Annotated[Path, Argument(help="An audio file.")],
+    model: Annotated[Path | None, Option(help="From `chords train`; by default, synthesised chords.")] = None,
+) -> None:
+    """Print a piece's chords as .lab lines: start, end, chord."""
+    import torch
+
+    from melfront.corpus.audio import read
+    from melfront.music import ChordModel
+    from melfront.music.features import SAMPLE_RATE
+    from melfront.music.labels import as_lab
+
+    recogniser = ChordModel.synthetic() if model is None else ChordModel.load(model)
+    print(as_lab(recogniser.label(torch.from_numpy(read(audio, SAMPLE_RATE)))), end="")

@@ -65,7 +65,9 @@ def _draw(batches: Iterator["np.ndarray"], seconds_per_frame: float) -> None:
 
 
 def live(
-    audio: Annotated[str, Argument(help="An audio file, or - for raw mono 16-bit little-endian PCM on standard input.")],
+    audio: Annotated[
+        str, Argument(help="An audio file, or - for raw mono 16-bit little-endian PCM on standard input.")
+    ],
     preset: Preset = None,
     sample_rate: SampleRate = None,
     config: Config = None,

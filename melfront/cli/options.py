@@ -26,8 +26,12 @@ def feature_option(text: str, *names: str) -> Any:
 
 
 def build_module(
-    preset: str | None, config: Path | None, checkpoint: Path | None, kind: str | None = None,
-    forced: dict[str, Any] | None = None, **options: Any
+    preset: str | None,
+    config: Path | None,
+    checkpoint: Path | None,
+    kind: str | None = None,
+    forced: dict[str, Any] | None = None,
+    **options: Any,
 ) -> Any:
     """`options` that are None were not given; `forced` ones apply unless there is a config."""
     import melfront

@@ -10,7 +10,9 @@ from melfront.cli.options import Channel, Checkpoint, Config, Preset, SampleRate
 
 def plot(
     audio: Annotated[Path, Argument(help="An audio file.")],
-    out: Annotated[Path, Option("--out", "--output", "-o", help="The picture: .png, .pdf or .svg.")] = Path("stages.png"),
+    out: Annotated[Path, Option("--out", "--output", "-o", help="The picture: .png, .pdf or .svg.")] = Path(
+        "stages.png"
+    ),
     preset: Preset = None,
     sample_rate: SampleRate = None,
     config: Config = None,

@@ -40,6 +40,7 @@ class EnergyConfig(Options):
     energy: str | None = option(None, one_of(None, "raw", "windowed", "spectrum"))
     energy_position: str = option("last", one_of("first", "last", "c0"))
     energy_floor: float = option(1e-10, _FLOOR)
+    energy_silence: float | None = option(None, optional(real(-1e30, 1e30)))
     energy_top_db: float | None = option(None, optional(real(0)))
     energy_scale: float = option(0.1, real(0))
 

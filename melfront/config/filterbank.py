@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from melfront.config.checks import (
-    BANDS, SAMPLE_RATE, Options, flag, one_of, option, optional, real, sequence, whole,
+    BANDS,
+    SAMPLE_RATE,
+    Options,
+    flag,
+    one_of,
+    option,
+    optional,
+    real,
+    sequence,
+    whole,
 )
 from melfront.config.stft import default_win_length, fft_size_for
 from melfront.dsp.scales import SCALES, Warp, evenly_spaced, vtln_warp

@@ -4,7 +4,17 @@ import math
 from dataclasses import dataclass
 
 from melfront.config.checks import (
-    BANDS, SAMPLE_RATE, SAMPLES, Options, flag, one_of, option, optional, real, sequence, whole,
+    BANDS,
+    SAMPLE_RATE,
+    SAMPLES,
+    Options,
+    flag,
+    one_of,
+    option,
+    optional,
+    real,
+    sequence,
+    whole,
 )
 
 

@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 
 from melfront.config.checks import (
-    SAMPLE_RATE, SAMPLES, Options, flag, one_of, option, optional, real, sequence, whole,
+    SAMPLE_RATE,
+    SAMPLES,
+    Options,
+    flag,
+    one_of,
+    option,
+    optional,
+    real,
+    sequence,
+    whole,
 )
 from melfront.dsp import windows
 

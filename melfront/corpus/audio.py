@@ -132,7 +132,9 @@ def decode(path: str | os.PathLike[str], offset: float = 0.0, streamed: bool = F
             with av.open(file, options={"format_whitelist": _CONTAINERS}, metadata_errors="ignore") as container:
                 yield _with_ffmpeg(container, offset)
         except av.FFmpegError as error:
-            raise AudioError(f"it is not audio that can be decoded (libsndfile: {complaint} FFmpeg: {error.strerror})") from None
+            raise AudioError(
+                f"it is not audio that can be decoded (libsndfile: {complaint} FFmpeg: {error.strerror})"
+            ) from None
 
 
 def _mono(audio: Decoded, channel: int | None, offset: float, duration: float | None) -> Iterator[np.ndarray]:
@@ -180,7 +182,9 @@ def read_blocks(
         yield from blocks if audio.rate == sample_rate else _resampled(blocks, audio.rate, sample_rate)
 
 
-def read(path: str | os.PathLike[str], sample_rate: int, channel: int | None = None, duration: float | None = None) -> np.ndarray:
+def read(
+    path: str | os.PathLike[str], sample_rate: int, channel: int | None = None, duration: float | None = None
+) -> np.ndarray:
     """A whole file, or at most its first `duration` seconds. An error names the file."""
     blocks, limit = [np.zeros(0, np.float32)], None if duration is None else round(duration * sample_rate)
     try:

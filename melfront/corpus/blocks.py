@@ -60,7 +60,10 @@ def _fixed_front_end(front_end: FrontEnd, audio: Audio) -> tuple[FrontEnd, list[
         front_end = _variant(front_end, kind, **_as_floor(log, _peak(_stream(linear, [], audio))))
     if energy.energy is None or energy.energy_top_db is None:
         return front_end, []
-    row, plain = 0 if front_end.plan.energy_first else -1, _variant(front_end, kind, energy_top_db=None)
+    row, plain = (
+        0 if front_end.plan.energy_first else -1,
+        _variant(front_end, kind, energy_top_db=None, energy_silence=None),
+    )
     peak = _peak(piece[row] for piece in _stream(plain, [], audio))
     floor = max(energy.energy_floor, math.exp(peak) * 10 ** (-energy.energy_top_db / 10))
     mean, std, scale = np.zeros(plain.n_features), np.ones(plain.n_features), max(energy.energy_scale, 1e-20)
@@ -86,7 +89,9 @@ def features_in_blocks(module: nn.Module, audio: Audio) -> Iterator[np.ndarray]:
             floor = _as_floor(stage.config, _peak(_stream(front_end, stages, audio)))
             stage = LogCompression(**stage.config.options() | floor)
         elif isinstance(stage, CMVN) and not stage.window and stage.config.mean is None:
-            table = statistics(piece[: stage.rows or None].t().cpu().numpy() for piece in _stream(front_end, stages, audio))
+            table = statistics(
+                piece[: stage.rows or None].t().cpu().numpy() for piece in _stream(front_end, stages, audio)
+            )
             fixed = CMVN.from_statistics(table, variance=stage.variance).config
             stage = CMVN(**fixed.options() | {"rows": stage.config.rows})
         stages.append(stage)

@@ -69,14 +69,22 @@ def _flat_settings(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def new_record(config: str, file_format: str, channel: int | None) -> dict[str, Any]:
-    return {"format": FORMAT, "version": VERSION, "file_format": file_format, "channel": channel, "config": json.loads(config)}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "file_format": file_format,
+        "channel": channel,
+        "config": json.loads(config),
+    }
 
 
 def check_usable(out: Path, record: dict[str, Any]) -> None:
     """Refuse a folder whose features this run would overwrite or mix with others."""
     if (out / RECORD).exists():
         theirs, ours = _flat_settings(read_record(out)), _flat_settings(record)
-        changes = [f"{key} was {theirs.get(key)!s:.40}, not {ours[key]!s:.40}" for key in ours if theirs.get(key) != ours[key]]
+        changes = [
+            f"{key} was {theirs.get(key)!s:.40}, not {ours[key]!s:.40}" for key in ours if theirs.get(key) != ours[key]
+        ]
         if changes:
             raise ValueError(f"{out} was made with other settings ({'; '.join(changes[:4])}): choose another folder")
     elif out.exists() and not out.is_dir():
@@ -107,7 +115,9 @@ def read_index(out: Path) -> Iterator[Entry]:
         for row in csv.DictReader(file, delimiter="\t"):
             if name_problem(row["file"]):
                 raise ValueError(f"{out / INDEX} names {row['file']!r}, which is outside the folder")
-            yield Entry(row["id"], row["source"], int(row["frames"]), int(row["columns"]), row["file"], int(row["start"]))
+            yield Entry(
+                row["id"], row["source"], int(row["frames"]), int(row["columns"]), row["file"], int(row["start"])
+            )
 
 
 def write_scp(out: Path, entries: Iterable[Entry]) -> None:

@@ -80,8 +80,12 @@ class Journal:
         """Take what is done and unchanged off the list, and forget the rest of it. Returns how many were done."""
         base = self._base
         base.create_function("is_whole", 6, lambda *row: is_whole(Entry(*_plain(row))))
-        same = " AND ".join(f"done.{name} IS wanted.{name}" for name in ("key", "source", "offset", "duration", "stamp"))
-        skipped = base.execute(f"DELETE FROM wanted WHERE EXISTS (SELECT 1 FROM done WHERE {same} AND is_whole({_ENTRY}))")
+        same = " AND ".join(
+            f"done.{name} IS wanted.{name}" for name in ("key", "source", "offset", "duration", "stamp")
+        )
+        skipped = base.execute(
+            f"DELETE FROM wanted WHERE EXISTS (SELECT 1 FROM done WHERE {same} AND is_whole({_ENTRY}))"
+        )
         base.execute("DELETE FROM done WHERE key IN (SELECT key FROM wanted)")
         base.commit()
         return skipped.rowcount
@@ -93,7 +97,9 @@ class Journal:
     def pending(self) -> Iterator[tuple[Item, int]]:
         """Items with their sizes: whole files from the largest down, and a recording's segments together."""
         order = "CASE WHEN duration IS NULL AND offset = 0 THEN -size ELSE 0 END, source, offset"
-        self._base.execute(f"CREATE TEMP TABLE queue AS SELECT id, source, offset, duration, is_command, size FROM wanted ORDER BY {order}")
+        self._base.execute(
+            f"CREATE TEMP TABLE queue AS SELECT id, source, offset, duration, is_command, size FROM wanted ORDER BY {order}"
+        )
         for start in range(0, self.remaining()[0], 1024):
             for row in self._base.execute("SELECT * FROM queue WHERE rowid > ? LIMIT 1024", (start,)).fetchall():
                 yield Item(*_plain(row[:5])), row[5]
@@ -101,7 +107,10 @@ class Journal:
     def record(self, entries: list[Entry]) -> None:
         self._base.executemany(
             "INSERT OR REPLACE INTO done SELECT key, id, source, ?, ?, ?, ?, offset, duration, origin, stamp FROM wanted WHERE key = ?",
-            [(entry.frames, entry.columns, os.fsencode(entry.file), entry.start, self._key(entry.id)) for entry in entries],
+            [
+                (entry.frames, entry.columns, os.fsencode(entry.file), entry.start, self._key(entry.id))
+                for entry in entries
+            ],
         )
         self._base.commit()
 

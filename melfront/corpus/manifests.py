@@ -58,7 +58,7 @@ def _table_layout(path: Path) -> tuple[int, str, dict[str, int]]:
         for mark in sorted(splits, key=lambda mark: -len(splits[mark])):
             cells = [cell.strip() for cell in splits[mark]]
             if audio := [index for index, cell in enumerate(cells) if is_audio_name(cell) and "#" not in cells[0]]:
-                if len(cells) > 1 and number == 0 or any(re.fullmatch(r"[\d.,]+", cell) for cell in cells):
+                if (len(cells) > 1 and number == 0) or any(re.fullmatch(r"[\d.,]+", cell) for cell in cells):
                     break  # without names, the other columns could be ids, times or labels
                 return number, mark, {"path": audio[0]}
             if "path" in (columns := _columns(cells)):

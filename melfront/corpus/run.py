@@ -63,7 +63,9 @@ def _list_items(inputs: list[Path], journal: Journal, summary: Summary, file_for
         for count, item in enumerate(items_of(path), 1):  # noqa: B007 (read below)
             if file_format == "ark":
                 item = item._replace(id=re.sub(r"\s", "_", item.id))  # a key is one word
-            refusal = "it is a shell command, which runs only with --allow-pipes" * (item.is_command and not allow_pipes)
+            refusal = "it is a shell command, which runs only with --allow-pipes" * (
+                item.is_command and not allow_pipes
+            )
             if problem := refusal or folder.name_problem(item.id) or journal.want(item, origin):
                 summary._fail(item, problem)
         if not count:
@@ -176,7 +178,9 @@ def extract(
     module, out = MFCC(16000) if module is None else module, Path(out).resolve()
     matrices, jobs = MatrixFormat.of(one_of(*FORMATS)("format", format), module), whole(1, 1024)("jobs", jobs)
     channel = optional(whole(0, MAX_CHANNELS - 1))("channel", channel)
-    settings = Settings(to_json(module), out, matrices, _check_device(device, scheduler is None), channel, os.getcwd(), 0)
+    settings = Settings(
+        to_json(module), out, matrices, _check_device(device, scheduler is None), channel, os.getcwd(), 0
+    )
     summary = Summary(failures=[(path, "there is no such file or folder") for path in missing])
     record = folder.new_record(settings.config, format, channel)
 

@@ -38,7 +38,11 @@ class Operands(NamedTuple):
             raise ValueError(f"weights must be (bands, {frames.n_fft // 2 + 1}), not {list(bank)}")
         if dct is not None and (dct.dim() != 2 or dct.shape[1] != bank[0]):
             raise ValueError(f"dct must be (coefficients, {bank[0]}), not {list(dct.shape)}")
-        if lengths is not None and (lengths.shape, lengths.dtype, lengths.device) != (wave.shape[:1], torch.int64, device):
+        if lengths is not None and (lengths.shape, lengths.dtype, lengths.device) != (
+            wave.shape[:1],
+            torch.int64,
+            device,
+        ):
             raise ValueError(f"lengths must be int64 on {device}, one for each of the {wave.shape[0]} items")
 
     def laid_out(self) -> "Operands":

@@ -101,7 +101,9 @@ def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         with torch.enable_grad():
             features = operands.portable(decode(ctx.key))
         wanted: Any = [tensor for tensor, need in zip(operands, needs) if need]
-        found = iter(torch.autograd.grad(features, wanted, grad, create_graph=torch.is_grad_enabled(), allow_unused=True))
+        found = iter(
+            torch.autograd.grad(features, wanted, grad, create_graph=torch.is_grad_enabled(), allow_unused=True)
+        )
         return tuple(next(found) if need else None for need in needs)
     wave_grad, weight_grad = torch.ops.melfront.features_backward(
         grad, need_wave, need_weights, *operands, ctx.key, ctx.backend

@@ -22,7 +22,7 @@ def _spans(frames: int, ends: Tensor, window: int, min_window: int, center: bool
 
 
 def _window_means(values: Tensor, start: Tensor, stop: Tensor) -> Tensor:
-    sums = pad(values.cumsum(-1), [1, 0])
+    sums = pad(values, [1, 0]).cumsum(-1)
     inside = sums.gather(-1, stop.expand_as(values)) - sums.gather(-1, start.expand_as(values))
     return inside / (stop - start).clamp(min=1)
 

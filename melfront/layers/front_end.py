@@ -11,31 +11,17 @@ from melfront import presets
 from melfront.config.front_end import FrontEndConfig, option_names
 from melfront.kernels import dispatch
 from melfront.kernels.operands import Operands
-from melfront.kernels.plan import Plan, PlanFields, encode, make_plan, named
+from melfront.kernels.plan import Plan, encode, make_plan
 from melfront.kernels.portable import chain
-from melfront.kernels.portable.capture import is_empty
-from melfront.kernels.portable.compression import peak
-from melfront.kernels.portable.framing import frame_counts, keep_frames
 from melfront.layers.base import Layer
 from melfront.layers.compression import LogCompression
 from melfront.layers.dct import DCT
+from melfront.layers.energy import adjust_energy
 from melfront.layers.filterbank import MelFilterbank
 from melfront.layers.inputs import as_lengths, as_rows, as_waveform, require_device, with_leading
 from melfront.layers.stft import STFT
 
 T = TypeVar("T", bound="FrontEnd")
-
-
-@torch.jit.script_if_tracing
-def _normalise_energy(features: Tensor, lengths: Tensor | None, span: float, scale: float, fields: PlanFields) -> Tensor:
-    """HTK's rule: the clip's loudest frame becomes 1, and the others fall from it by at most `span`."""
-    plan = named(fields)
-    if is_empty(features.numel()):
-        return features
-    counts = None if lengths is None else frame_counts(lengths, plan.frames)
-    energy = features[:, :1] if plan.energy_first else features[:, -1:]
-    energy = keep_frames(1 - scale * (peak(energy, counts) - energy).clamp(max=span), counts)
-    return torch.cat([energy, features[:, 1:]] if plan.energy_first else [features[:, :-1], energy], 1)
 
 
 class FrontEnd(Layer):
@@ -44,6 +30,7 @@ class FrontEnd(Layer):
     __jit_unused_properties__ = ["config"]
     _stages: tuple[str, ...] = ()
     plan: Plan
+    _energy_silence: float | None
 
     def __init__(self, options: dict[str, Any]) -> None:
         backend = options.pop("backend", "auto")
@@ -65,6 +52,7 @@ class FrontEnd(Layer):
         limited = energy.energy is not None and energy.energy_top_db is not None
         self._energy_span = (energy.energy_top_db or 0.0) * math.log(10) / 10 if limited else -1.0
         self._energy_scale = energy.energy_scale
+        self._energy_silence = energy.energy_silence if energy.energy else None
         extra_rows = int(energy.energy is not None and not self._replaces_c0)
         self.n_features = (config.dct.n_mfcc if config.dct else config.filterbank.n_mels) + extra_rows
 
@@ -129,8 +117,10 @@ class FrontEnd(Layer):
             result = chain.features(rows, sizes, window, weights, dct, self.plan)
         else:
             result = dispatch.features(self.backend, self._operands(rows, sizes), self.plan, self._plan_key)
-        if self._energy_span >= 0:
-            result = _normalise_energy(result, sizes, self._energy_span, self._energy_scale, self.plan)
+        if self._energy_span >= 0 or self._energy_silence is not None:
+            value = self._energy_silence  # as a tensor: a trace would save a float this large as an int
+            silence = None if value is None else result.new_full([], value)
+            result = adjust_energy(result, sizes, silence, self._energy_span, self._energy_scale, self.plan)
         return with_leading(result, wave)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from melfront.kernels.plan import FrameFields, FramePlan
+from melfront.kernels.portable.framing import frame_counts
+
 
 def _require_tensor(value: Tensor, name: str) -> None:
     if not isinstance(value, Tensor):
@@ -55,7 +58,7 @@ def _readable(values: Tensor) -> bool:
 
 def as_counts(lengths: Tensor) -> Tensor:
     """Lengths as int64, none negative."""
-    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+    if not torch.jit.is_scripting():
         if isinstance(lengths, list | tuple | int):
             lengths = torch.tensor(lengths, dtype=torch.long if lengths in ([], ()) else None)
         _require_tensor(lengths, "lengths")
@@ -64,6 +67,11 @@ def as_counts(lengths: Tensor) -> Tensor:
     if _readable(lengths) and lengths.numel() > 0 and int(lengths.min()) < 0:
         raise ValueError(f"lengths cannot be negative, but one is {int(lengths.min())}")
     return lengths.long()
+
+
+@torch.jit.script_if_tracing
+def count_frames(lengths: Tensor, fields: FrameFields) -> Tensor:
+    return frame_counts(as_counts(lengths), FramePlan(*fields))
 
 
 @torch.jit.script_if_tracing
@@ -106,6 +114,4 @@ def with_leading(result: Tensor, wave: Tensor) -> Tensor:
 
 def require_device(data: Tensor, constant: Tensor) -> None:
     if data.device != constant.device:
-        raise ValueError(
-            f"the input is on {data.device} but the layer is on {constant.device}: move one with .to()"
-        )
+        raise ValueError(f"the input is on {data.device} but the layer is on {constant.device}: move one with .to()")

@@ -24,7 +24,9 @@ def _smoothed(energy: Tensor, before: Tensor, b: Tensor, steps: int) -> Tensor:
     for _ in range(steps):
         if is_capturing():  # no step may depend on the length
             index = torch.arange(level.shape[-1], device=level.device) - distance
-            level = level + (distance * log_decay).exp() * torch.where(index >= 0, level.index_select(-1, index.clamp(min=0)), 0.0)
+            level = level + (distance * log_decay).exp() * torch.where(
+                index >= 0, level.index_select(-1, index.clamp(min=0)), 0.0
+            )
         elif distance < level.shape[-1]:
             level = level + (distance * log_decay).exp() * nn.functional.pad(level, [distance, -distance])
         distance *= 2

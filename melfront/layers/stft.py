@@ -13,7 +13,12 @@ from melfront.kernels.portable.spectrum import centred, raised, tapered
 from melfront.layers.base import Layer, exact
 from melfront.layers.dither import dithered
 from melfront.layers.inputs import (
-    as_counts, as_lengths, as_rows, as_waveform, require_device, with_leading,
+    as_lengths,
+    as_rows,
+    as_waveform,
+    count_frames,
+    require_device,
+    with_leading,
 )
 
 
@@ -31,11 +36,6 @@ def _transform(wave: Tensor, lengths: Tensor | None, window: Tensor, inset: int,
     spectrum = torch.fft.rfft(frames, plan.n_fft).transpose(1, 2)
     counts = None if sizes is None else framing.frame_counts(sizes, plan)
     return with_leading(framing.keep_frames(spectrum, counts), wave)
-
-
-@torch.jit.script_if_tracing
-def _count_frames(lengths: Tensor, fields: FrameFields) -> Tensor:
-    return framing.frame_counts(as_counts(lengths), FramePlan(*fields))
 
 
 class STFT(Layer):
@@ -74,7 +74,7 @@ class STFT(Layer):
     @torch.jit.export
     def frame_lengths(self, lengths: Tensor) -> Tensor:
         """How many frames items of these many samples have."""
-        return _count_frames(lengths, self.plan)
+        return count_frames(lengths, self.plan)
 
     def _prepare(self, waveform: Tensor, first_sample: int) -> Tensor:
         wave = as_waveform(waveform)

@@ -12,7 +12,14 @@ from numba import types
 from melfront.kernels.cpu.compiler import helper
 from melfront.kernels.cpu.records import STAGE, STEP_BYTES, TILE_BYTES, job_at, step_at, tile_at
 from melfront.kernels.cpu.vector import (
-    FLUSH_DENORMALS, LANES, floats, integer, longs, primitive, swap_float_mode, take_ticket,
+    FLUSH_DENORMALS,
+    LANES,
+    floats,
+    integer,
+    longs,
+    primitive,
+    swap_float_mode,
+    take_ticket,
 )
 
 

@@ -139,14 +139,19 @@ class Program:
                 offsets, factors = one.offsets[groups], one.factors[groups].astype(np.float64 if wide else np.float32)
                 stage = fft_pass(last if one is passes[-1] else middle, one.radix, wide=wide)
                 tables = {"offsets": self._keep(offsets), "factors": self._keep(factors)}
-                steps.append(_step(stage, source=source, count=math.prod(offsets.shape[:2]), stride=one.stride, **tables))
+                steps.append(
+                    _step(stage, source=source, count=math.prod(offsets.shape[:2]), stride=one.stride, **tables)
+                )
         return steps
 
     def _spectrum(self, last: str = "last", wide: bool = False) -> list[Step]:
         job = self.job
         read = np.where(self._samples < job.win, self._samples, 0)  # past the window: any sample, times 0
         source, inputs = (job.frame, read * LANES) if self._shaped else (-1, self._places[read])
-        steps = [self._first_pass("first", source, inputs, wide), *self._complex_passes("middle", last, job.power, wide)]
+        steps = [
+            self._first_pass("first", source, inputs, wide),
+            *self._complex_passes("middle", last, job.power, wide),
+        ]
         return [*steps, _step(spectrum.take_roots)] if self.plan.frames.power == 1 else steps
 
     def _bands(self, last: str = "last") -> list[Step]:
@@ -178,7 +183,10 @@ class Program:
             steps.append(_step(rows.multiply, source=job.bands, target=job.spare, count=count))
         steps.append(_step(rows.write_rows, source=job.spare if steps else job.bands, target=first, count=count))
         if self._has_energy:
-            steps += [_step(logs.take_energy_log), _step(rows.write_rows, source=job.energy, target=energy_row, count=1)]
+            steps += [
+                _step(logs.take_energy_log),
+                _step(rows.write_rows, source=job.energy, target=energy_row, count=1),
+            ]
         return steps
 
     def forward(self) -> tuple[list[Step], ...]:
@@ -191,7 +199,11 @@ class Program:
 
     def forward_from_peaks(self) -> tuple[list[Step], ...]:
         fetch = _step(rows.read_rows, target=self.job.bands, count=self.job.n_mels, stride=1)
-        return [_step(rows.clear_padding), _step(logs.find_item_peak)], [fetch, _step(logs.limit_logs), *self._output()], []
+        return (
+            [_step(rows.clear_padding), _step(logs.find_item_peak)],
+            [fetch, _step(logs.limit_logs), *self._output()],
+            [],
+        )
 
     def backward(self, need_wave: bool, need_weights: bool) -> tuple[list[Step], ...]:
         """Each tile's spectrum is computed again, and then undone."""

@@ -107,11 +107,15 @@ def _dct_rows(dct: tensor, row: tensor, n_dct: tensor, n_mels: tensor, BANDS: co
 
 
 @triton.jit
-def write_rows(plan: tl.tuple, out: tl.tuple, bands: tensor, count: tensor, dct: tensor, n_dct: tensor, n_mels: tensor) -> None:
+def write_rows(
+    plan: tl.tuple, out: tl.tuple, bands: tensor, count: tensor, dct: tensor, n_dct: tensor, n_mels: tensor
+) -> None:
     """Store the coefficients, or the bands if `n_dct` is negative. `out` is a pointer, its pitch and the frames left."""
     frame, band = tl.arange(0, bands.shape[0])[:, None], tl.arange(0, bands.shape[1])[None, :]
     if n_dct < 0:
-        tl.store(out[0] + band * out[1] + frame, tl.where(frame < count, bands, 0.0), (frame < out[2]) & (band < n_mels))
+        tl.store(
+            out[0] + band * out[1] + frame, tl.where(frame < count, bands, 0.0), (frame < out[2]) & (band < n_mels)
+        )
     for start in range(0, n_dct, _ROWS):
         row = start + tl.arange(0, _ROWS)
         products = bands[:, None, :] * _dct_rows(dct, row, n_dct, n_mels, bands.shape[1])[None, :, :]
@@ -121,7 +125,14 @@ def write_rows(plan: tl.tuple, out: tl.tuple, bands: tensor, count: tensor, dct:
 
 @triton.jit
 def read_rows(
-    source: tensor, pitch: tensor, count: tensor, dct: tensor, n_dct: tensor, n_mels: tensor, FRAMES: constexpr, BANDS: constexpr
+    source: tensor,
+    pitch: tensor,
+    count: tensor,
+    dct: tensor,
+    n_dct: tensor,
+    n_mels: tensor,
+    FRAMES: constexpr,
+    BANDS: constexpr,
 ) -> tensor:
     """The adjoint of `write_rows`."""
     frame, band = tl.arange(0, FRAMES)[:, None], tl.arange(0, BANDS)[None, :]

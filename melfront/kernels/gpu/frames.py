@@ -21,12 +21,16 @@ def _near(offset: tensor) -> tensor:
 
 
 @triton.jit
-def locate(plan: tl.tuple, lengths: tensor, has_lengths: tensor, item: tensor, first: tensor, samples: tensor) -> tl.tuple:
+def locate(
+    plan: tl.tuple, lengths: tensor, has_lengths: tensor, item: tensor, first: tensor, samples: tensor
+) -> tl.tuple:
     """The sample at which frame `first` starts, and the span."""
     length, hop = samples.to(tl.int64), tl.cast(plan.hop, tl.int32)
     if has_lengths:
         length = tl.minimum(tl.maximum(tl.load(lengths + item), 0), length)
-    count = tl.where(length > 0, tl.maximum((length + tl.cast(plan.slack, tl.int32)) // hop, tl.cast(plan.min_frames, tl.int32)), 0)
+    count = tl.where(
+        length > 0, tl.maximum((length + tl.cast(plan.slack, tl.int32)) // hop, tl.cast(plan.min_frames, tl.int32)), 0
+    )
     start = first * hop - tl.cast(plan.lead, tl.int32)
     return start, (_near(-start), _near(length - start), _near(count - first))
 

@@ -65,5 +65,7 @@ def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_w
     wave_grad = grad.new_zeros(operands.wave.shape if need_wave else 0)
     weight_grad = grad.new_zeros(operands.weights.shape if need_weights else 0)
     targets = {"wave_grad": wave_grad if need_wave else grad, "weight_grad": weight_grad if need_weights else grad}
-    _launch(programs.backward, operands, key, grad=grad, need_wave=int(need_wave), need_weights=int(need_weights), **targets)
+    _launch(
+        programs.backward, operands, key, grad=grad, need_wave=int(need_wave), need_weights=int(need_weights), **targets
+    )
     return wave_grad, weight_grad

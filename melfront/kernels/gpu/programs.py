@@ -11,10 +11,28 @@ from triton.language import constexpr, int32, int64, tensor
 from melfront.kernels.gpu import bands, fft, frames
 
 # Triton would otherwise build another binary whenever one of these is 1, or a multiple of 16.
-_ANY_VALUE = (
-    "wave lengths window weights dct out peaks logs grad wave_grad weight_grad "
-    "pitch batch samples n_frames has_lengths n_mels n_dct need_wave need_weights"
-).split()
+_ANY_VALUE = [
+    "wave",
+    "lengths",
+    "window",
+    "weights",
+    "dct",
+    "out",
+    "peaks",
+    "logs",
+    "grad",
+    "wave_grad",
+    "weight_grad",
+    "pitch",
+    "batch",
+    "samples",
+    "n_frames",
+    "has_lengths",
+    "n_mels",
+    "n_dct",
+    "need_wave",
+    "need_weights",
+]
 _kernel = triton.jit(do_not_specialize=_ANY_VALUE)
 
 

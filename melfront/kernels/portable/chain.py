@@ -7,7 +7,12 @@ from melfront.kernels.plan import Plan, PlanFields, named
 from melfront.kernels.portable.capture import is_capturing, is_empty
 from melfront.kernels.portable.compression import limited, logarithm
 from melfront.kernels.portable.framing import (
-    frame_count, frame_counts, keep_frames, padded_signal, split_frames,
+    frame_count,
+    frame_counts,
+    frames_in_blocks,
+    keep_frames,
+    padded_signal,
+    split_frames,
 )
 from melfront.kernels.portable.products import matmul
 from melfront.kernels.portable.spectrum import centred, raised, squared_magnitude, tapered
@@ -27,17 +32,6 @@ def _analyse(frames: Tensor, window: Tensor, weights: Tensor, plan: Plan) -> Ten
         terms = spectrum if plan.energy == "spectrum" else (raw if plan.energy == "raw" else windowed).square()
         bands = torch.cat([bands, terms.sum(-1, keepdim=True)], -1)
     return bands.transpose(1, 2)
-
-
-def _analyse_in_blocks(padded: Tensor, count: int, window: Tensor, weights: Tensor, plan: Plan) -> Tensor:
-    """As `_analyse`, on pieces whose spectrum stays in a CPU's cache."""
-    block = max(1, 131072 // plan.frames.n_fft)
-    rows: list[Tensor] = []
-    # split, unlike slicing, has a backward pass that is linear in the number of pieces
-    for group in padded.split(max(1, block // count)):
-        pieces = split_frames(group, count, plan.frames).split(block, 1)
-        rows.append(torch.cat([_analyse(piece, window, weights, plan) for piece in pieces], 2))
-    return torch.cat(rows)
 
 
 def _finish(bands: Tensor, counts: Tensor | None, weights: Tensor, dct: Tensor | None, plan: Plan) -> Tensor:
@@ -60,7 +54,8 @@ def features(
         return nothing.expand(wave.shape[0], row_count(weights, dct, plan), count)
     padded = padded_signal(wave, lengths, plan.frames)
     if wave.is_cpu and not is_capturing():  # an accelerator wants the whole batch
-        bands = _analyse_in_blocks(padded, count, window, weights, plan)
+        groups = frames_in_blocks(padded, count, plan.frames, max(1, 131072 // plan.frames.n_fft))
+        bands = torch.cat([torch.cat([_analyse(one, window, weights, plan) for one in group], 2) for group in groups])
     else:
         bands = _analyse(split_frames(padded, count, plan.frames), window, weights, plan)
     counts = None if lengths is None else frame_counts(lengths, plan.frames)

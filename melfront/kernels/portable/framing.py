@@ -81,3 +81,9 @@ def split_frames(padded: Tensor, count: int, plan: FramePlan) -> Tensor:
             frames = pad(padded, [0, plan.win + 2 * plan.hop]).unfold(1, plan.win, plan.hop)
             return frames.index_select(1, torch.arange(count, device=padded.device))
     return padded.unfold(1, plan.win, plan.hop).narrow(1, 0, count)
+
+
+def frames_in_blocks(padded: Tensor, count: int, plan: FramePlan, block: int) -> list[list[Tensor]]:
+    """`split_frames` in pieces of about `block` frames, for a CPU's cache: by groups of items, then along time."""
+    # split, unlike slicing, has a backward pass that is linear in the number of pieces
+    return [list(split_frames(group, count, plan).split(block, 1)) for group in padded.split(max(1, block // count))]

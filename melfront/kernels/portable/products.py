@@ -20,10 +20,12 @@ def _in_float64(left: Tensor, right: Tensor) -> Tensor:
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """Neither setting touches float64, which is the one way to escape them that leaves global state alone."""
     if torch.jit.is_scripting():
-        # A script can see autocast but not the TF32 switch, so on CUDA it assumes that the switch is on.
-        if right.is_cuda or torch.is_autocast_cpu_enabled():
+        # A script cannot see the TF32 switch, so on CUDA it assumes that the switch is on. Asking about autocast
+        # crashes torch's script compiler, so there the result's type has to tell.
+        if right.is_cuda:
             return _in_float64(left, right)
-        return torch.matmul(left, right)
+        product = torch.matmul(left, right)
+        return product if product.dtype == right.dtype else _in_float64(left, right)
     else:
         device = right.device.type
         if device in ("cpu", "cuda") and (_float32_is_relaxed(device) or torch.is_autocast_enabled(device)):

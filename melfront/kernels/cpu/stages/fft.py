@@ -155,7 +155,9 @@ def fft_pass(kind: str, radix: int, live: int = 0, wide: bool = False) -> Callab
         for index in range(step.count):
             for line in range(lines):
                 prefetch(ahead, 16 * (index * lines + line))
-            _butterfly(variant, work, origin, ints(offsets + offset_bytes * index), factors + factor_bytes * index, stride)
+            _butterfly(
+                variant, work, origin, ints(offsets + offset_bytes * index), factors + factor_bytes * index, stride
+            )
 
     stage.__name__ = variant
     return stage

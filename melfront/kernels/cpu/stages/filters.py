@@ -8,7 +8,18 @@ from typing import Any
 
 from melfront.kernels.cpu.records import job_at
 from melfront.kernels.cpu.vector import (
-    LANES, all_zero, at, at_least, floats, fma, ints, largest, load, splat, store, total,
+    LANES,
+    all_zero,
+    at,
+    at_least,
+    floats,
+    fma,
+    ints,
+    largest,
+    load,
+    splat,
+    store,
+    total,
 )
 
 

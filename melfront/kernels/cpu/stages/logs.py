@@ -3,7 +3,18 @@
 from typing import Any
 
 from melfront.kernels.cpu.vector import (
-    LANES, at, at_least, first_lanes, floats, fma, largest, load, log, splat, store, zero_if_below,
+    LANES,
+    at,
+    at_least,
+    first_lanes,
+    floats,
+    fma,
+    largest,
+    load,
+    log,
+    splat,
+    store,
+    zero_if_below,
 )
 
 

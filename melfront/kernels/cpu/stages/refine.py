@@ -10,7 +10,19 @@ from typing import Any
 from melfront.kernels.cpu.driver import run_steps
 from melfront.kernels.cpu.records import job_at
 from melfront.kernels.cpu.vector import (
-    LANES, all_zero, at, at_least, doubles, first_lanes, floats, fma, ints, load, splat, store, where_below,
+    LANES,
+    all_zero,
+    at,
+    at_least,
+    doubles,
+    first_lanes,
+    floats,
+    fma,
+    ints,
+    load,
+    splat,
+    store,
+    where_below,
 )
 
 # The ratio of a frame's mean bin to its weakest band at which errors reached 1.5e-3 on speech and music.

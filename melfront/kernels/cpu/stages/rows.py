@@ -45,7 +45,12 @@ def _rows_in_memory(job: Any, tile: Any, step: Any, first_row: int) -> Any:
 
 def write_rows(job: Any, tile: Any, step: Any, work: Any) -> None:
     """`count` rows from `source` in the work area to row `target` on."""
-    source, out, pitch, count = at(work, step.source), _rows_in_memory(job, tile, step, step.target), job.frames, tile.count
+    source, out, pitch, count = (
+        at(work, step.source),
+        _rows_in_memory(job, tile, step, step.target),
+        job.frames,
+        tile.count,
+    )
     if count == LANES:
         for row in range(step.count):
             store(out, row * pitch, load(source, row * LANES))
@@ -57,7 +62,12 @@ def write_rows(job: Any, tile: Any, step: Any, work: Any) -> None:
 
 def read_rows(job: Any, tile: Any, step: Any, work: Any) -> None:
     """`count` rows from row `source` on to `target` in the work area."""
-    rows, target, pitch, count = _rows_in_memory(job, tile, step, step.source), at(work, step.target), job.frames, tile.count
+    rows, target, pitch, count = (
+        _rows_in_memory(job, tile, step, step.source),
+        at(work, step.target),
+        job.frames,
+        tile.count,
+    )
     for row in range(step.count):
         store(target, row * LANES, load_first(rows, row * pitch, count))
         prefetch(rows, row * pitch + 48)

@@ -1,0 +1,60 @@
+"""Exported, streamed and chroma features, on one thread.
+
+python -m benchmarks.deployment [scripted] [onnx] [streaming] [chroma]
+"""
+
+import functools
+import tempfile
+from collections.abc import Iterator
+
+import torch
+
+import melfront
+from benchmarks import onnx_dft, peers
+from benchmarks.cases import CASES
+from benchmarks.timing import Result, interleaved, run_sections
+
+
+def scripted() -> Iterator[Result]:
+    for name in ("speech", "music"):
+        modules = CASES[name].module(), peers.torchaudio(CASES[name], "cpu")
+        calls = (functools.partial(torch.jit.script(module), CASES[name].wave()) for module in modules)
+        times = interleaved(dict(enumerate(calls)))
+        yield f"scripted, {name}: times scripted torchaudio", times[1] / times[0], ">= 2"
+
+
+def onnx() -> Iterator[Result]:
+    case = CASES["speech"]
+    wave = case.wave()
+    with tempfile.TemporaryDirectory() as folder:
+        melfront.export_onnx(case.module(), f"{folder}/mfcc.onnx")
+        session = onnx_dft.one_thread_session(f"{folder}/mfcc.onnx")
+    theirs = functools.partial(peers.torchaudio(case, "cpu"), wave)
+    times = interleaved({"ours": lambda: session.run(None, {"waveform": wave.numpy()}), "theirs": theirs})
+    yield "onnxruntime, speech: times eager torchaudio", times["theirs"] / times["ours"], ">= 1"
+
+
+def streaming() -> Iterator[Result]:
+    chunk, mfcc = 0.1 * torch.randn(160), melfront.MFCC(16000)
+    modules = {
+        "MFCC": mfcc,
+        "kaldi": melfront.MFCC.preset("kaldi"),
+        "MFCC and deltas": melfront.Pipeline(mfcc, melfront.Deltas()),
+    }
+    times = interleaved({name: functools.partial(melfront.Stream(one).push, chunk) for name, one in modules.items()})
+    for name, seconds in times.items():
+        yield f"{name}: a 10 ms push, % of real time", 1e4 * seconds, "<= 1" if name == "MFCC" else ""
+
+
+def chroma() -> Iterator[Result]:
+    """The same bins on both sides, and no tuning estimate for librosa to pay for."""
+    from librosa.feature import chroma_cqt
+
+    wave, options = CASES["music"].wave(), {"fmin": 130.8, "n_octaves": 4, "bins_per_octave": 12, "tuning": 0.0}
+    ours = functools.partial(melfront.Chroma(22050), wave)
+    times = interleaved({"ours": ours, "theirs": lambda: chroma_cqt(y=wave.numpy(), window="hamming", **options)})
+    yield "Chroma, music: times librosa's chroma_cqt", times["theirs"] / times["ours"], ">= 2"
+
+
+if __name__ == "__main__":
+    run_sections(scripted, onnx, streaming, chroma)

@@ -1,0 +1,61 @@
+"""The constant-Q transform's bins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from melfront.config.checks import SAMPLE_RATE, SAMPLES, Options, one_of, option, real, whole
+from melfront.config.stft import STFTConfig
+from melfront.dsp import windows
+
+REFERENCE_HZ = 130.8  # C3, pitch class 0
+_LONGEST = 65_536
+
+
+@dataclass(frozen=True, kw_only=True)
+class CQTConfig(Options):
+    sample_rate: int = option(None, SAMPLE_RATE)
+    hop_length: int = option(512, SAMPLES)
+    f_min: float = option(REFERENCE_HZ, real(1))
+    n_octaves: int = option(4, whole(1, 12))
+    bins_per_octave: int = option(12, whole(1, 96))
+    filter_scale: float = option(1.0, real(0.25, 16))
+    window: str = option("hamming", one_of(*windows.WINDOWS))
+
+    def resolve(self) -> None:
+        if (top := self.frequencies()[-1]) >= self.sample_rate / 2:
+            raise ValueError(
+                f"n_octaves={self.n_octaves} from f_min={self.f_min:g} reach {top:.0f} Hz, past the Nyquist "
+                f"frequency at sample_rate={self.sample_rate}: lower either"
+            )
+        if (longest := self.window_lengths()[0]) >= _LONGEST:
+            raise ValueError(
+                f"f_min={self.f_min:g} needs a window of {longest} samples, and the limit is {_LONGEST}: raise "
+                "f_min, or lower sample_rate, bins_per_octave or filter_scale"
+            )
+
+    def frequencies(self) -> np.ndarray:
+        return self.f_min * 2 ** (np.arange(self.n_octaves * self.bins_per_octave) / self.bins_per_octave)
+
+    def window_lengths(self) -> np.ndarray:
+        """Q periods of each frequency, where a `filter_scale` of 1 makes a bin as wide as the step to the next."""
+        quality = self.filter_scale / (2 ** (1 / self.bins_per_octave) - 1)
+        return np.round(quality * self.sample_rate / self.frequencies()).astype(np.int64)
+
+    def octave_kernels(self) -> list[np.ndarray]:
+        """(even width, 2 bins_per_octave) for each octave: real and imaginary parts in turn, all centred."""
+        kernels, shape = [], (self.n_octaves, self.bins_per_octave)
+        for lengths, frequencies in zip(self.window_lengths().reshape(shape), self.frequencies().reshape(shape)):
+            kernel = np.zeros((lengths[0] + lengths[0] % 2, self.bins_per_octave), np.complex128)
+            for column, length, hz in zip(kernel.T, lengths, frequencies):
+                wave = np.exp(-2j * np.pi * hz / self.sample_rate * np.arange(length))
+                start = len(kernel) // 2 - length // 2
+                column[start : start + length] = wave * windows.window(self.window, length, periodic=False) / length
+            kernels.append(kernel.view(np.float64))
+        return kernels
+
+    def framing(self, width: int) -> STFTConfig:
+        return STFTConfig(n_fft=width, hop_length=self.hop_length)
+
+    def pitch_classes(self) -> np.ndarray:
+        return np.round(12 * np.log2(self.frequencies() / REFERENCE_HZ)).astype(np.int64) % 12

@@ -1,0 +1,37 @@
+"""The pitch class profile."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from melfront.config.cqt import CQTConfig
+from melfront.kernels.portable.products import matmul
+from melfront.layers.base import Layer
+from melfront.layers.cqt import CQT
+
+
+class Chroma(Layer):
+    """(..., samples) -> (..., 12, frames): constant-Q power summed by pitch class, from C (130.8 Hz) to B.
+
+    It takes `CQT`'s options, and is not normalised.
+    """
+
+    config: CQTConfig
+    classes: Tensor
+
+    def __init__(self, sample_rate: int, **options: Any) -> None:
+        cqt = CQT(sample_rate, **options)
+        super().__init__(cqt.config)
+        self.cqt, self.sample_rate = cqt, cqt.sample_rate
+        self.register_constant("classes", np.arange(12)[:, None] == self.config.pitch_classes())
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        power = self.cqt._power(waveform, lengths)
+        return matmul(self.classes.to(power.dtype), power)
+
+    @torch.jit.export
+    def frame_lengths(self, lengths: Tensor) -> Tensor:
+        """How many frames items of these many samples have."""
+        return self.cqt.frame_lengths(lengths)

@@ -1,0 +1,87 @@
+"""The constant-Q transform."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from melfront.config.cqt import CQTConfig
+from melfront.kernels.plan import FrameFields, FramePlan, frame_plan
+from melfront.kernels.portable import framing
+from melfront.kernels.portable.capture import is_capturing, is_empty
+from melfront.kernels.portable.products import matmul
+from melfront.kernels.portable.spectrum import raised
+from melfront.layers.base import Layer, exact
+from melfront.layers.inputs import as_lengths, as_rows, as_waveform, count_frames, require_device, with_leading
+
+
+def _by_octave(frames: Tensor, kernels: Tensor, widths: list[int]) -> Tensor:
+    """Each octave's windows are half as long as the last's, so it reads only the middle of a frame."""
+    parts: list[Tensor] = []
+    for width, kernel in zip(widths, kernels.split(widths)):
+        parts.append(matmul(frames.narrow(-1, (widths[0] - width) // 2, width).contiguous(), kernel))
+    return torch.cat(parts, -1)
+
+
+@torch.jit.script_if_tracing
+def _transform(wave: Tensor, lengths: Tensor | None, kernels: Tensor, widths: list[int], fields: FrameFields) -> Tensor:
+    """(..., 2 bins, frames): real and imaginary parts in turn."""
+    plan = FramePlan(*fields)
+    require_device(wave, kernels)
+    rows, count = as_rows(wave), framing.frame_count(wave.shape[-1], plan)
+    if is_empty(rows.shape[0]) or is_empty(count):
+        nothing = wave.flatten()[:0].sum().expand(rows.shape[0], len(widths) * kernels.shape[1], count)
+        return with_leading(nothing, wave)
+    sizes = None if lengths is None else lengths.reshape(-1)
+    padded = framing.padded_signal(rows, sizes, plan)
+    if wave.is_cpu and not is_capturing():
+        groups = framing.frames_in_blocks(padded, count, plan, max(64, 524288 // plan.win))
+        parts = torch.cat([torch.cat([_by_octave(one, kernels, widths) for one in group], 1) for group in groups])
+    else:
+        parts = _by_octave(framing.split_frames(padded, count, plan), kernels, widths)
+    counts = None if sizes is None else framing.frame_counts(sizes, plan)
+    return with_leading(framing.keep_frames(parts.transpose(1, 2), counts), wave)
+
+
+class CQT(Layer):
+    """(..., samples) -> (..., n_octaves * bins_per_octave, frames): Brown's constant-Q magnitudes.
+
+    Bin k at f Hz is |sum_m x[m] w[m] exp(-2 pi i f m / sample_rate)| / N over a window w of N samples, Q periods
+    long. Frame t is centred on sample t * hop_length, with zeros beyond the ends.
+
+    Args:
+        sample_rate: In Hz.
+        **options: `hop_length` (512), `f_min` (130.8), `n_octaves` (4), `bins_per_octave` (12),
+            `window` ("hamming") and `filter_scale` (1), a factor on Q.
+    """
+
+    config: CQTConfig
+    plan: FramePlan
+    kernels: Tensor
+    kernels_residual: Tensor
+
+    def __init__(self, sample_rate: int, **options: Any) -> None:
+        super().__init__(CQTConfig.build({"sample_rate": sample_rate, **options}))
+        kernels = self.config.octave_kernels()
+        self.sample_rate, self.hop_length = self.config.sample_rate, self.config.hop_length
+        self._widths = [len(kernel) for kernel in kernels]
+        self.plan = frame_plan(self.config.framing(self._widths[0]))
+        self.register_constant("kernels", np.concatenate(kernels))
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return raised(self._power(waveform, lengths), 1.0)
+
+    @torch.jit.export
+    def frame_lengths(self, lengths: Tensor) -> Tensor:
+        """How many frames items of these many samples have."""
+        return count_frames(lengths, self.plan)
+
+    def _power(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
+        wave = as_waveform(waveform)
+        kernels = exact(self.kernels, self.kernels_residual, wave.dtype)
+        squares = _transform(wave, as_lengths(lengths, wave, 1), kernels, self._widths, self.plan).square()
+        return squares[..., ::2, :] + squares[..., 1::2, :]
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.config.options().items())
