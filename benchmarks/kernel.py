@@ -57,7 +57,7 @@ def stages() -> Iterator[Result]:
             listed[:] = kept + [records.Step()] * (len(steps) - len(kept))
 
         call = functools.partial(module, wave)
-        times = interleaved(dict.fromkeys(["", *(names[step.function] for step in steps)], call), 9, before=leave_out)
+        times = interleaved(dict.fromkeys(["", *(names[step.function] for step in steps)], call), 40, before=leave_out)
         leave_out("")
         whole = times.pop("")
         yield from ((f"{name}: % in {stage}", round(100 - 100 * rest / whole), "") for stage, rest in times.items())

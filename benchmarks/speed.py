@@ -99,7 +99,7 @@ def chart(results: dict[Key, Row], threads: int, title: str) -> Any:
             bars = panel.barh(
                 names, [times[name] for name in names], color=["C0" if "melfront" in n else "C7" for n in names]
             )
-            panel.bar_label(bars, lambda ms: f"{ms:.0f}" if ms >= 100 else f"{ms:.3g}", padding=2)
+            panel.bar_label(bars, fmt=lambda ms: f"{ms:.0f}" if ms >= 100 else f"{ms:.3g}", padding=2)
             panel.set(title=f"{case}, {task}", xlabel="ms", xlim=(0, 1.25 * max(times.values())))
     figure.suptitle(title)
     return figure
@@ -110,7 +110,7 @@ def main() -> None:
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--threads", nargs="+", type=int, default=[1, 2])
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
     given, results = parser.parse_args(), {}
     if given.device == "cuda" and not torch.cuda.is_available():

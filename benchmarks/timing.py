@@ -3,7 +3,6 @@
 import ctypes
 import platform
 import re
-import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -36,17 +35,19 @@ def _seconds(call: Callable[[], Any], repeats: int) -> float:
 
 
 def interleaved(
-    calls: Mapping[Key, Callable[[], Any]], rounds: int = 7, before: Callable[[Key], Any] = lambda _: None
+    calls: Mapping[Key, Callable[[], Any]], rounds: int = 15, before: Callable[[Key], Any] = lambda _: None
 ) -> dict[Key, float]:
-    """Each call's median time in seconds. They take turns, so a slow spell of the machine falls on all of them."""
+    """Each call's best time in seconds: other work on the machine can only add to it. They take turns, so that a quiet
+    spell comes to all of them.
+    """
 
     def timed(name: Key, repeats: int) -> float:
         before(name)
         return _seconds(calls[name], repeats)
 
-    repeats = {name: max(1, round(0.1 / min(timed(name, 1) for _ in range(3)))) for name in calls}
+    repeats = {name: max(1, round(0.02 / min(timed(name, 1) for _ in range(3)))) for name in calls}
     times = [{name: timed(name, repeats[name]) for name in calls} for _ in range(rounds)]
-    return {name: statistics.median(row[name] for row in times) for name in calls}
+    return {name: min(row[name] for row in times) for name in calls}
 
 
 def _status_mb(field: str) -> float:

@@ -10,6 +10,7 @@ def dct_matrix(orders: np.ndarray, n_bands: int, *, norm: str | None, lifter: fl
     """
     order = orders[:, None]
     basis = np.cos(np.pi * order * (np.arange(n_bands) + 0.5) / n_bands)
+    basis = (basis + (-1) ** order * basis[:, ::-1]) / 2  # exactly even or odd, which the CPU kernel makes use of
     basis[np.abs(basis) < 1e-12] = 0  # order n_bands vanishes exactly
     if norm is not None:
         basis *= np.sqrt(2 / n_bands)

@@ -10,8 +10,10 @@ from torch import Tensor
 from melfront.kernels.cpu import threads
 from melfront.kernels.cpu.compiler import compiled
 from melfront.kernels.cpu.driver import work_through
+from melfront.kernels.cpu.pages import on_huge_pages
 from melfront.kernels.cpu.program import Lists, Program
 from melfront.kernels.cpu.records import ENTRY
+from melfront.kernels.cpu.stages.dct import pack_dct, pack_transposed_dct
 from melfront.kernels.cpu.stages.filters import gather_weight_grad, prepare
 from melfront.kernels.cpu.stages.refine import order_wide_window
 from melfront.kernels.cpu.vector import LANES
@@ -87,9 +89,11 @@ def _forward_limited(call: _Call, out: Tensor) -> None:
 
 def forward(operands: Operands, key: str) -> Tensor:
     call = _Call(operands, key)
-    program, out = call.program, operands.wave.new_empty(call.shape)
+    program, out = call.program, on_huge_pages(operands.wave.new_empty(call.shape))
     if 0 not in call.shape:
         call.job.out = out.data_ptr()
+        if operands.dct is not None:
+            _entry(pack_dct)(program.address)
         if program.refined:
             _entry(order_wide_window)(program.address)
         if program.plan.log.span >= 0:
@@ -104,9 +108,11 @@ def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_w
     """The gradients of the pre-emphasised waveform and of the weights; one that is not needed is empty."""
     call = _Call(operands, key)
     job, grad = call.job, grad.resolve_neg().contiguous()
-    wave_grad = grad.new_empty(operands.wave.shape if need_wave else 0)
+    wave_grad = on_huge_pages(grad.new_empty(operands.wave.shape if need_wave else 0))
     weight_grad = grad.new_zeros(operands.weights.shape if need_weights else 0)
     job.out, job.wave_grad, job.weight_grad = grad.data_ptr(), wave_grad.data_ptr(), weight_grad.data_ptr()
+    if operands.dct is not None:
+        _entry(pack_transposed_dct)(call.program.address)
     if need_weights:
         lane_sums = grad.new_zeros(call.threads, job.n_weights, LANES)
         share_sums = grad.new_zeros(min(job.batch * job.chunks, _MAX_SHARES), job.n_weights)

@@ -10,7 +10,7 @@ import numpy as np
 from melfront.kernels.cpu import schedule
 from melfront.kernels.cpu.compiler import compiled
 from melfront.kernels.cpu.records import TILE_BYTES, Job, Step
-from melfront.kernels.cpu.stages import filters, logs, refine, rows, samples, shaping, spectrum
+from melfront.kernels.cpu.stages import dct, filters, logs, refine, rows, samples, shaping, spectrum
 from melfront.kernels.cpu.stages.fft import fft_pass
 from melfront.kernels.cpu.vector import LANES
 from melfront.kernels.plan import PAD_MODES, Plan
@@ -50,6 +50,7 @@ class Program:
             dct_shift=plan.dct_shift,
             n_bins=frames.n_fft // 2 + 1,
             n_mels=n_mels,
+            n_dct=n_dct or 0,
             n_rows=(n_mels if n_dct is None else n_dct) + self._has_energy,
             # A chunk spans three frames' reach, so that its gradient, mirrored or not, meets only its neighbours'.
             chunk_frames=max(256, _round_up(3 * (frames.n_fft + LANES) // frames.hop + 1, LANES)),
@@ -80,6 +81,10 @@ class Program:
         job.wide_window = self._keep(np.empty(job.n_taps, np.float64))
         job.extents = self._keep(np.empty(5 * math.ceil(job.n_mels / 4), np.int32))
         job.heights = self._keep(np.empty(job.n_mels + 3, np.float32))
+        side = max(job.n_mels, job.n_dct) + 3 * dct.BLOCK  # each of the three symmetries may end in a part block
+        job.symmetries = self._keep(np.empty(side, np.int32))
+        job.block_heads = self._keep(np.empty(side * dct.HEAD, np.int32))
+        job.blocks = self._keep(np.zeros(side * min(job.n_mels, job.n_dct) + 3 * dct.BLOCK * side, np.float32))
         # The next tile's samples are prefetched a few cache lines at each butterfly.
         butterflies = len(self._samples) + sum(math.prod(one.offsets.shape[:2]) for one in self._passes)
         job.lines = math.ceil(job.hop * LANES / 16 / butterflies) if job.hop <= n_fft else 0
@@ -91,12 +96,12 @@ class Program:
             "staging": job.rows,
             "frame": job.win * self._shaped,
             "power": job.n_bins + 1,
-            "bands": job.n_mels + 3,
-            "spare": max(job.n_rows, job.n_mels) + rows.BLOCK,
+            "bands": 2 * job.n_mels + 3,
+            "spare": max(job.n_rows, job.n_mels) + 3,
             "mean": 1,
             "energy": 1,
             "energy_grad": 1,
-            "power_grad": max(job.n_bins, job.n_mels) + rows.BLOCK,
+            "power_grad": max(job.n_bins, job.n_mels) + 1,
             "frame_grad": n_fft + LANES,
         }
         end = (schedule.radices(n_fft)[0] // 2 + 1) * schedule.group_pitch(n_fft, LANES)  # the FFT comes first
@@ -180,7 +185,7 @@ class Program:
     def _output(self) -> list[Step]:
         job, (first, count, energy_row), steps = self.job, self._output_rows(), []
         if self._n_dct is not None:
-            steps.append(_step(rows.multiply, source=job.bands, target=job.spare, count=count))
+            steps.append(_step(dct.multiply, source=job.bands, target=job.spare, count=job.n_mels))
         steps.append(_step(rows.write_rows, source=job.spare if steps else job.bands, target=first, count=count))
         if self._has_energy:
             steps += [
@@ -211,7 +216,7 @@ class Program:
         steps, source = self._bands("last_kept" if need_wave else "last"), job.spare
         steps.append(_step(rows.read_rows, source=first, target=source, count=count))
         if self._n_dct is not None:
-            steps.append(_step(rows.multiply, source=source, target=job.power_grad, count=count, stride=1))
+            steps.append(_step(dct.multiply, source=source, target=job.power_grad))
             source = job.power_grad
         steps.append(_step(logs.bands_adjoint, source=source, count=self.plan.log_place != "none"))
         if need_weights:

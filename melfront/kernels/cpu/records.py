@@ -34,7 +34,7 @@ class Job(ctypes.Structure):
         # Threads take tickets from these two counters, which must stay first.
         *_longs("next_share next_thread"),
         # The plan.
-        *_longs("win hop lead slack min_frames pad pad_mode remove_dc n_bins n_mels n_rows"),
+        *_longs("win hop lead slack min_frames pad pad_mode remove_dc n_bins n_mels n_dct n_rows"),
         *_singles("signal_emphasis frame_emphasis floor offset multiplier shift span"),
         *_singles("energy_gain energy_floor dct_shift"),
         # The sample table: its rows and pitch, its columns past a tile, and each sample's place in it.
@@ -44,7 +44,7 @@ class Job(ctypes.Structure):
         # Areas of a thread's work, in floats from its start.
         *_longs("table staging frame power bands spare power_grad frame_grad mean energy energy_grad"),
         # What `prepare` derives from the layer's tensors.
-        *_longs("ordered_window wide_window extents heights n_weights"),
+        *_longs("ordered_window wide_window extents heights n_weights symmetries block_heads blocks"),
         # The call's tensors; `out` holds the output's gradient in the backward pass.
         *_longs("wave wave_pitch batch samples lengths window residual weights dct out frames"),
         *_longs("logs peaks wave_grad weight_grad lane_sums share_sums"),

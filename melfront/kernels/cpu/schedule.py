@@ -11,8 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from melfront.kernels.cpu.vector import REGISTERS
+
 _REAL_RADICES = (8, 10, 12, 14, 15, 16, 18, 20, 21, 24, 25, 28, 32)
 _COMPLEX_RADICES = (16, 15, 14, 12, 10, 9, 8, 7, 6, 5, 4, 3, 2)
+_SPILL_COST = 9
 
 
 class Pass(NamedTuple):
@@ -30,10 +33,12 @@ def _products(size: int, largest: int) -> Iterator[tuple[int, ...]]:
             yield from ((*rest, radix) for rest in _products(size // radix, radix))
 
 
-def _work_per_point(radix: int) -> float:
-    """Vector operations for each complex value in a pass: the butterfly's, and about 6 to move and twiddle it."""
+def _work_per_point(radix: int, vectors: int) -> float:
+    """Vector operations for each complex value in a pass: the butterfly's, about 6 to move and twiddle it, and
+    more for the share of its `vectors` that the registers cannot hold."""
     per_prime = {2: 2.2, 3: 4.2, 5: 6.6, 7: 9.6}
-    return 6 + sum(cost for prime, cost in per_prime.items() for power in range(1, 6) if radix % prime**power == 0)
+    arithmetic = sum(cost for prime, cost in per_prime.items() for power in range(1, 6) if radix % prime**power == 0)
+    return 6 + arithmetic + _SPILL_COST * max(1 - REGISTERS / vectors, 0)
 
 
 def radices(n_fft: int) -> tuple[int, ...]:
@@ -41,7 +46,8 @@ def radices(n_fft: int) -> tuple[int, ...]:
 
     def cost(split: tuple[int, ...]) -> float:
         values = (split[0] // 2 + 1) * (n_fft // split[0])
-        return n_fft / 2 * _work_per_point(split[0]) + values * sum(map(_work_per_point, split[1:]))
+        later = sum(_work_per_point(radix, 2 * radix) for radix in split[1:])
+        return n_fft / 2 * _work_per_point(split[0], split[0]) + values * later
 
     splits = [(first, *rest) for first in _REAL_RADICES if n_fft % first == 0 for rest in _products(n_fft // first, 16)]
     return min(splits, key=cost)

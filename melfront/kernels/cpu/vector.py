@@ -31,6 +31,7 @@ def _lanes() -> int:
 
 LANES = _lanes()
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+REGISTERS = 16 if IS_X86 and LANES < 16 else 32
 
 I32, F32 = ir.IntType(32), ir.FloatType()
 FLOATS, INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
