@@ -86,8 +86,9 @@ class Program:
         job.block_heads = self._keep(np.empty(side * dct.HEAD, np.int32))
         job.blocks = self._keep(np.zeros(side * min(job.n_mels, job.n_dct) + 3 * dct.BLOCK * side, np.float32))
         # The next tile's samples are prefetched a few cache lines at each butterfly.
-        butterflies = len(self._samples) + sum(math.prod(one.offsets.shape[:2]) for one in self._passes)
-        job.lines = math.ceil(job.hop * LANES / 16 / butterflies) if job.hop <= n_fft else 0
+        asked = len(self._samples) * schedule.prefetches(schedule.radices(n_fft)[0], LANES)
+        asked += sum(math.prod(one.offsets.shape[:2]) * schedule.prefetches(2 * one.radix, LANES) for one in self._passes)
+        job.advance = min(math.ceil(job.hop * LANES / max(asked, 1)), 16) if job.hop <= n_fft else 0
 
     def _lay_out_work(self) -> None:
         job, n_fft = self.job, self.plan.frames.n_fft

@@ -39,8 +39,8 @@ class Job(ctypes.Structure):
         *_singles("energy_gain energy_floor dct_shift"),
         # The sample table: its rows and pitch, its columns past a tile, and each sample's place in it.
         *_longs("rows pitch overlap places"),
-        # The window index of each input of the first pass, and the cache lines that each butterfly prefetches.
-        *_longs("taps n_taps lines"),
+        # The window index of each input of the first pass, and the floats from one prefetch to the next.
+        *_longs("taps n_taps advance"),
         # Areas of a thread's work, in floats from its start.
         *_longs("table staging frame power bands spare power_grad frame_grad mean energy energy_grad"),
         # What `prepare` derives from the layer's tensors.

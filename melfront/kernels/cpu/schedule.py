@@ -60,6 +60,11 @@ def live_inputs(n_fft: int, win: int) -> int:
     return min(live for live in (math.ceil(0.55 * radix), math.ceil(0.78 * radix), radix) if live >= needed)
 
 
+def prefetches(vectors: int, lanes: int) -> int:
+    """How many of the next tile's cache lines a butterfly of so many vectors asks for."""
+    return vectors * lanes // 80
+
+
 def group_pitch(n_fft: int, lanes: int) -> int:
     """Floats from one group to the next. The extra cache line spreads the groups over the cache's sets."""
     return n_fft // radices(n_fft)[0] * 2 * lanes + 16

@@ -253,11 +253,13 @@ def log(builder: Any, value: Any) -> Any:
     exponent = builder.ashr(builder.sub(bits, constant(root_half, INTS)), constant(23, INTS))
     mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, constant(23, INTS))), FLOATS)
     fraction = builder.fsub(mantissa, constant(1.0))
-    series, *rest = map(constant, _log_polynomial())
-    for coefficient in rest:
-        series = fma.emit(builder, series, fraction, coefficient)
+    # Estrin's scheme: three steps deep rather than seven, and it is the depth that takes the time.
+    terms, power = list(map(constant, _log_polynomial())), fraction
+    while len(terms) > 1:
+        terms = [fma.emit(builder, high, power, low) for high, low in zip(terms[::2], terms[1::2])]
+        power = builder.fmul(power, power)
     scaled = builder.fmul(builder.sitofp(exponent, FLOATS), constant(float(np.log(2))))
-    result = fma.emit(builder, series, fraction, scaled)
+    result = fma.emit(builder, terms[0], fraction, scaled)
     return builder.select(builder.fcmp_ordered("<", value, constant(float("inf"))), result, value)
 
 

@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 
 from melfront.kernels.cpu import vector as v
 from melfront.kernels.cpu.butterflies import ZERO, Algebra, Complex, Source, Term
+from melfront.kernels.cpu.schedule import prefetches
 from melfront.kernels.cpu.vector import LANES, at, floats, ints, prefetch
 
 I64 = ir.IntType(64)
@@ -145,16 +146,16 @@ def fft_pass(kind: str, radix: int, live: int = 0, wide: bool = False) -> Callab
     variant, family = f"{kind}_{radix}_{live}_f{64 if wide else 32}", kind.split("_")[0]
     offset_bytes = 4 * (1 + {"first": live, "middle": 0, "last": radix}[family])
     factor_bytes = (8 if wide else 4) * (live if family == "first" else 2 * (radix - 1))
-    prefetches = not wide and not kind.endswith("adjoint")
+    lines = 0 if wide or kind.endswith("adjoint") else prefetches(radix if family == "first" else 2 * radix, LANES)
 
     def stage(job: Any, tile: Any, step: Any, work: Any) -> None:
         origin = at(work, (tile.table if step.source < 0 else step.source) + (tile.half if wide else 0))
         offsets, factors, stride = step.offsets, step.factors, step.stride
-        ahead, lines = floats(tile.ahead), job.lines if prefetches else 0
-        tile.ahead += 64 * lines * step.count
+        ahead, advance = floats(tile.ahead), job.advance if lines else 0
+        tile.ahead += 4 * advance * lines * step.count
         for index in range(step.count):
             for line in range(lines):
-                prefetch(ahead, 16 * (index * lines + line))
+                prefetch(ahead, advance * (index * lines + line))
             _butterfly(
                 variant, work, origin, ints(offsets + offset_bytes * index), factors + factor_bytes * index, stride
             )
