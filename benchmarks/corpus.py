@@ -1,4 +1,4 @@
-"""`melfront extract` beside a librosa loop, with a process on each core. It needs Linux, and 3 GB in the temporary folder.
+"""`melfront extract` beside a librosa loop, with a process on each core. It needs Linux and 3 GB of disk.
 
 python -m benchmarks.corpus [--clips FOLDER] [--hours 10]
 """

@@ -41,7 +41,9 @@ def streaming() -> Iterator[Result]:
         "kaldi": melfront.MFCC.preset("kaldi"),
         "MFCC and deltas": melfront.Pipeline(mfcc, melfront.Deltas()),
     }
-    times = interleaved({name: functools.partial(melfront.Stream(one).push, chunk) for name, one in modules.items()})
+    times = interleaved(
+        {name: functools.partial(melfront.Stream(one).push, chunk) for name, one in modules.items()}, 200
+    )
     for name, seconds in times.items():
         yield f"{name}: a 10 ms push, % of real time", 1e4 * seconds, "<= 1" if name == "MFCC" else ""
 
@@ -52,7 +54,7 @@ def chroma() -> Iterator[Result]:
 
     wave, options = CASES["music"].wave(), {"fmin": 130.8, "n_octaves": 4, "bins_per_octave": 12, "tuning": 0.0}
     ours = functools.partial(melfront.Chroma(22050), wave)
-    times = interleaved({"ours": ours, "theirs": lambda: chroma_cqt(y=wave.numpy(), window="hamming", **options)})
+    times = interleaved({"ours": ours, "theirs": lambda: chroma_cqt(y=wave.numpy(), **options)})
     yield "Chroma, music: times librosa's chroma_cqt", times["theirs"] / times["ours"], ">= 2"
 
 

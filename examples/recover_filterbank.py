@@ -35,6 +35,5 @@ if __name__ == "__main__":
     print("mel start  learned  hidden (Hz)")
     for row in zip(start, learned, hidden):
         print("{:9.1f} {:8.1f} {:7.1f}".format(*row))
-    print(
-        f"largest error: {(start / hidden - 1).abs().max():.2%} at the start, {(learned / hidden - 1).abs().max():.4%} now"
-    )
+    before, after = ((centres / hidden - 1).abs().max() for centres in (start, learned))
+    print(f"largest error: {before:.2%} at the start, {after:.4%} now")

@@ -96,9 +96,7 @@ def main() -> None:
             model = Classifier(TorchaudioFrontEnd() if name == "torchaudio" else ours)
             step, scores = train(model, training, options.epochs), model(waves, lengths)
             accuracy, moved = (scores.argmax(1) == digits).float().mean(), ours.filterbank.movement().abs().max()
-            print(
-                f"{name:10} seed {seed}: {accuracy:.1%} correct, {step:.1f} ms a step, centres moved up to {moved:.0f} Hz"
-            )
+            print(f"{name:10} seed {seed}: {accuracy:.1%} correct, {step:.1f} ms a step, centres moved {moved:.0f} Hz")
     options.out.mkdir(parents=True, exist_ok=True)
     melfront.plot.filterbank(model.front_end).savefig(options.out / "movement.png", dpi=80)
     torch.jit.script(melfront.freeze(model)).save(options.out / "digits.pt")

@@ -169,7 +169,8 @@ class Stream:
         self._state = self.step.initial_state()
 
     def push(self, chunk: Tensor) -> Tensor:
-        with torch.no_grad():
+        """Take the next samples, and return the frames that they complete."""
+        with torch.set_grad_enabled(False):
             frames, self._state = self.step.forward(chunk, self._state)
         return frames
 

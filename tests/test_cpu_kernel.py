@@ -103,6 +103,18 @@ def test_linear_bands_and_centres_alone():
     assert relative_error(ours, expected) < 1e-4
 
 
+def test_an_energy_with_no_coefficient_left():
+    module, wave = melfront.MFCC.preset("kaldi", n_mfcc=1), noise(2, 5000)
+    assert_matches_float64(module, wave)
+
+
+@pytest.mark.parametrize("n_mels", [1, 9, 16])
+def test_a_dct_with_rows_of_no_symmetry(n_mels):
+    module = melfront.MFCC(16000, n_mels, n_mels)
+    module.dct.basis[::3] = noise(n_mels)
+    assert_matches_float64(module, noise(2, 5000))
+
+
 def test_top_db_over_many_items_and_chunks():
     wave = noise(9, 100_000) * torch.logspace(0, -4, 100_000)
     assert_matches_float64(melfront.MFCC(16000, 20, 128, 1024, top_db=40), wave, 100_000 - 9000 * torch.arange(9))
@@ -216,7 +228,7 @@ import torch, melfront
 from melfront.kernels.cpu.compiler import _compiled
 wave, mel = torch.randn(4000), melfront.MelSpectrogram(16000)
 assert torch.allclose(mel(wave), mel(wave.double()).float(), rtol=1e-3)
-print({function.cache_hits for function in _compiled.values()})
+print({int(function.was_cached) for function in _compiled.values()})
 """
     melfront.MelSpectrogram(16000)(noise(4000))
     assert run_python("-c", code).stdout.strip() == "{1}"

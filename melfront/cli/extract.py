@@ -45,7 +45,9 @@ def extract(
 
     sizes = {"n_mfcc": n_mfcc, "n_mels": n_mels, "n_fft": n_fft, "win_length": win_length, "hop_length": hop_length}
     kind = None if log_mel is None else "LogMel" if log_mel else "MFCC"
-    module = build_module(preset, config, checkpoint, kind, sample_rate=sample_rate, f_min=f_min, f_max=f_max, **sizes)
+    module = build_module(
+        preset, config, checkpoint, kind, {}, sample_rate=sample_rate, f_min=f_min, f_max=f_max, **sizes
+    )
     front_end, stages = split_stages(module)
     if cmvn:
         stages.append(melfront.CMVN())

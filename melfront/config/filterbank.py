@@ -52,7 +52,7 @@ class FilterbankConfig(Options):
     n_mels: int = option(40, BANDS)
     f_min: float = option(0.0, real(0))
     f_max: float = option(None, optional(real(0)))
-    scale: Any = option("slaney", _scale)
+    scale: Any = option("slaney", _scale)  # noqa: RUF009 (a field)
     corners: tuple[float, ...] | None = option(None, optional(sequence))
     norm: str | None = option("area", one_of("area", "slaney", None))
     triangles: str = option("hz", one_of("hz", "scale"))
@@ -106,7 +106,9 @@ class FilterbankConfig(Options):
                 f"scale must be (from_hz, to_hz), finite and inverse to each other at f_min={self.f_min:g} "
                 f"and f_max={self.f_max:g}; these map to {warped.tolist()}"
             )
-        self._set("corners", sequence("scale", evenly_spaced((warp, unwarp), *ends, self._spaced_count)))
+        self._set(
+            "corners", sequence("scale", evenly_spaced((warp, unwarp), self.f_min, self.f_max, self._spaced_count))
+        )
         self._set("scale", "custom")
 
     def _check_corners(self) -> None:

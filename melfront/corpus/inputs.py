@@ -18,7 +18,7 @@ def _raise(error: OSError) -> None:
 def audio_files(folder: str | Path) -> Iterator[str]:
     """The files below a folder that are audio by name, in order. Links are followed, but not round in a circle."""
     for parent, folders, names in os.walk(os.path.abspath(folder), onerror=_raise, followlinks=True):
-        above = {os.path.realpath(path) for path in (parent, *Path(parent).parents)}
+        above = {os.path.realpath(path) for path in (Path(parent), *Path(parent).parents)}
         folders[:] = sorted(name for name in folders if os.path.realpath(os.path.join(parent, name)) not in above)
         yield from (os.path.join(parent, name) for name in sorted(names) if is_audio_name(name))
 

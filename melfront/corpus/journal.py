@@ -98,7 +98,8 @@ class Journal:
         """Items with their sizes: whole files from the largest down, and a recording's segments together."""
         order = "CASE WHEN duration IS NULL AND offset = 0 THEN -size ELSE 0 END, source, offset"
         self._base.execute(
-            f"CREATE TEMP TABLE queue AS SELECT id, source, offset, duration, is_command, size FROM wanted ORDER BY {order}"
+            "CREATE TEMP TABLE queue AS SELECT id, source, offset, duration, is_command, size "
+            f"FROM wanted ORDER BY {order}"
         )
         for start in range(0, self.remaining()[0], 1024):
             for row in self._base.execute("SELECT * FROM queue WHERE rowid > ? LIMIT 1024", (start,)).fetchall():
@@ -106,7 +107,8 @@ class Journal:
 
     def record(self, entries: list[Entry]) -> None:
         self._base.executemany(
-            "INSERT OR REPLACE INTO done SELECT key, id, source, ?, ?, ?, ?, offset, duration, origin, stamp FROM wanted WHERE key = ?",
+            "INSERT OR REPLACE INTO done SELECT key, id, source, ?, ?, ?, ?, offset, duration, origin, stamp "
+            "FROM wanted WHERE key = ?",
             [
                 (entry.frames, entry.columns, os.fsencode(entry.file), entry.start, self._key(entry.id))
                 for entry in entries

@@ -17,31 +17,35 @@ from melfront.layers.inputs import as_lengths, as_rows, as_waveform, count_frame
 
 
 def _by_octave(frames: Tensor, kernels: Tensor, widths: list[int]) -> Tensor:
-    """Each octave's windows are half as long as the last's, so it reads only the middle of a frame."""
+    """(batch, frames, win) -> power, (batch, bins, frames). A higher octave reads only the middle of a frame."""
+    columns = frames.contiguous().flatten(0, 1).t()
     parts: list[Tensor] = []
-    for width, kernel in zip(widths, kernels.split(widths)):
-        parts.append(matmul(frames.narrow(-1, (widths[0] - width) // 2, width).contiguous(), kernel))
-    return torch.cat(parts, -1)
+    for width, kernel in zip(widths, kernels.split(widths, 1)):
+        parts.append(matmul(kernel, columns.narrow(0, (widths[0] - width) // 2, width)))
+    squares = torch.cat(parts).square()
+    return (squares[::2] + squares[1::2]).unflatten(1, frames.shape[:2]).transpose(0, 1)
 
 
 @torch.jit.script_if_tracing
 def _transform(wave: Tensor, lengths: Tensor | None, kernels: Tensor, widths: list[int], fields: FrameFields) -> Tensor:
-    """(..., 2 bins, frames): real and imaginary parts in turn."""
     plan = FramePlan(*fields)
     require_device(wave, kernels)
     rows, count = as_rows(wave), framing.frame_count(wave.shape[-1], plan)
     if is_empty(rows.shape[0]) or is_empty(count):
-        nothing = wave.flatten()[:0].sum().expand(rows.shape[0], len(widths) * kernels.shape[1], count)
+        nothing = wave.flatten()[:0].sum().expand(rows.shape[0], len(widths) * kernels.shape[0] // 2, count)
         return with_leading(nothing, wave)
     sizes = None if lengths is None else lengths.reshape(-1)
-    padded = framing.padded_signal(rows, sizes, plan)
     if wave.is_cpu and not is_capturing():
-        groups = framing.frames_in_blocks(padded, count, plan, max(64, 524288 // plan.win))
-        parts = torch.cat([torch.cat([_by_octave(one, kernels, widths) for one in group], 1) for group in groups])
+        block = max(64, 524288 // plan.win)
+        done: list[Tensor] = []
+        for group, own in framing.item_groups(rows, sizes, max(1, block // count)):
+            pieces = framing.frames_of(group, own, plan).split(block, 1)
+            done.append(torch.cat([_by_octave(piece, kernels, widths) for piece in pieces], 2))
+        parts = torch.cat(done)
     else:
-        parts = _by_octave(framing.split_frames(padded, count, plan), kernels, widths)
+        parts = _by_octave(framing.frames_of(rows, sizes, plan), kernels, widths)
     counts = None if sizes is None else framing.frame_counts(sizes, plan)
-    return with_leading(framing.keep_frames(parts.transpose(1, 2), counts), wave)
+    return with_leading(framing.keep_frames(parts, counts), wave)
 
 
 class CQT(Layer):
@@ -67,7 +71,7 @@ class CQT(Layer):
         self.sample_rate, self.hop_length = self.config.sample_rate, self.config.hop_length
         self._widths = [len(kernel) for kernel in kernels]
         self.plan = frame_plan(self.config.framing(self._widths[0]))
-        self.register_constant("kernels", np.concatenate(kernels))
+        self.register_constant("kernels", np.concatenate(kernels).T)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         return raised(self._power(waveform, lengths), 1.0)
@@ -80,8 +84,7 @@ class CQT(Layer):
     def _power(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
         wave = as_waveform(waveform)
         kernels = exact(self.kernels, self.kernels_residual, wave.dtype)
-        squares = _transform(wave, as_lengths(lengths, wave, 1), kernels, self._widths, self.plan).square()
-        return squares[..., ::2, :] + squares[..., 1::2, :]
+        return _transform(wave, as_lengths(lengths, wave, 1), kernels, self._widths, self.plan)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.config.options().items())

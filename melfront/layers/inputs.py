@@ -25,6 +25,8 @@ def as_waveform(waveform: Tensor) -> Tensor:
         _require_tensor(waveform, "waveform")
     if waveform.dim() == 0:
         raise ValueError("waveform must have the shape (..., samples), but it is a scalar")
+    if waveform.dtype == torch.float32:
+        return waveform
     if waveform.is_floating_point():
         return _at_least_float32(waveform)
     if waveform.dtype != torch.int16:
@@ -109,6 +111,8 @@ def with_leading(result: Tensor, wave: Tensor) -> Tensor:
     """(batch, rows, frames) -> (..., rows, frames), with the leading dimensions of `wave`."""
     if wave.dim() == 2:
         return result
+    if wave.dim() == 1:
+        return result.squeeze(0)
     return result.reshape(list(wave.shape[:-1]) + list(result.shape[1:]))
 
 

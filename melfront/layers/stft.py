@@ -31,7 +31,7 @@ def _transform(wave: Tensor, lengths: Tensor | None, window: Tensor, inset: int,
         nothing = wave.flatten()[:0].sum().expand(rows.shape[0], plan.n_fft // 2 + 1, count)
         return with_leading(torch.complex(nothing, nothing), wave)
     sizes = None if lengths is None else lengths.reshape(-1)
-    frames = framing.split_frames(framing.padded_signal(rows, sizes, plan), count, plan)
+    frames = framing.frames_of(rows, sizes, plan)
     frames = torch.nn.functional.pad(tapered(centred(frames, plan), window, plan), [inset, 0])
     spectrum = torch.fft.rfft(frames, plan.n_fft).transpose(1, 2)
     counts = None if sizes is None else framing.frame_counts(sizes, plan)

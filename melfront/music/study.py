@@ -42,7 +42,8 @@ def implementation(name: str, rate: int) -> MFCC:
     options |= {"framing": "snip", "drop_last": False, "c0": None, "energy": None}
     row = presets.options(name, options | ({"f_max": 8000} if name == "htk" else {}), option_names(list(STAGES)))
     n_fft = row.get("n_fft", 0)
-    return MFCC(**row | {"n_fft": n_fft if n_fft >= win else fft_size_for(win), "n_mfcc": row["n_mels"] - 1})
+    row.update(n_fft=n_fft if n_fft >= win else fft_size_for(win), n_mfcc=row["n_mels"] - 1)
+    return MFCC(**row)
 
 
 def at_rate(samples: np.ndarray, source: int, target: int) -> np.ndarray:

@@ -1,10 +1,11 @@
 """Compiling with Numba, once a machine."""
 
+import contextlib
 import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 from numba.extending import register_jitable
@@ -12,30 +13,59 @@ from numba.extending import register_jitable
 from melfront.kernels.cpu.records import STAGE
 from melfront.kernels.cpu.vector import target_features
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
-_compiled: dict[str, Any] = {}  # also keeps the machine code alive
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
 # Numba optimises a helper again in every caller, so helpers stay small and stages call each other by address.
 helper: Any = register_jitable(forceinline=True, **_OPTIONS)
 
 
+class Compiled(NamedTuple):
+    address: int
+    was_cached: bool
+    owner: Any  # keeps the machine code alive
+
+
+_compiled: dict[str, Compiled] = {}
+
+
 @functools.cache
 def _fingerprint() -> str:
     """Numba's cache watches one file, but a function here is built from the whole folder."""
-    digest = hashlib.sha256(f"{numba.config.CPU_NAME} {target_features()}".encode())
+    digest = hashlib.sha256(f"{vars(numba.config)['CPU_NAME']} {target_features()}".encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
 
 
-def compiled(function: Callable[..., None], signature: Any = STAGE) -> Any:
-    """A C function, known by its name. Each name has its own cache files, so processes cannot mix entries up."""
+def _load(function: Callable[..., None], signature: Any) -> Compiled:
+    """Straight from Numba's cache. Its public way first imports all of its library, which takes most of a second."""
+    from numba.core import caching, compiler_lock, registry
+
+    cache: Any = caching.FunctionCache(function)
+    with compiler_lock.global_compiler_lock:
+        found = cache._load_overload(signature, registry.cpu_target.target_context)
+        return Compiled(found.library.get_pointer_to_function(found.fndesc.llvm_cfunc_wrapper_name), True, found)
+
+
+def _compile(function: Callable[..., None], signature: Any, cache: bool) -> Compiled:
+    result: Any = numba.cfunc(signature, cache=cache, **_OPTIONS)(function)
+    return Compiled(result.address, result.cache_hits > 0, result)
+
+
+def _obtain(function: Callable[..., None], signature: Any) -> Compiled:
+    # No entry, a damaged one, another Numba, nowhere to write, a full disk: each of them only costs time.
+    with contextlib.suppress(Exception):
+        return _load(function, signature)
+    with contextlib.suppress(Exception):
+        return _compile(function, signature, cache=True)
+    return _compile(function, signature, cache=False)
+
+
+def compiled(function: Callable[..., None], signature: Any = STAGE) -> int:
+    """The address of a C function, known by its name. Each name has its own cache files, so processes cannot mix
+    entries up."""
     name = function.__name__
     if name not in _compiled:
         function.__qualname__ = f"{name}_{_fingerprint()}"
-        try:
-            result = numba.cfunc(signature, cache=True, **_OPTIONS)(function)
-        except Exception:  # nowhere to write, a full disk, or a damaged entry: all of them only cost time
-            result = numba.cfunc(signature, **_OPTIONS)(function)
-        _compiled.setdefault(name, result)
-    return _compiled[name]
+        _compiled.setdefault(name, _obtain(function, signature))
+    return _compiled[name].address

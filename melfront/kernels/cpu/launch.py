@@ -1,5 +1,6 @@
 """From tensors to kernel calls. The operands have passed `Operands.check`."""
 
+import ctypes
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from melfront.kernels.cpu.driver import work_through
 from melfront.kernels.cpu.pages import on_huge_pages
 from melfront.kernels.cpu.program import Lists, Program
 from melfront.kernels.cpu.records import ENTRY
-from melfront.kernels.cpu.stages.dct import pack_dct, pack_transposed_dct
+from melfront.kernels.cpu.stages.dct import pack_dct
 from melfront.kernels.cpu.stages.filters import gather_weight_grad, prepare
 from melfront.kernels.cpu.stages.refine import order_wide_window
 from melfront.kernels.cpu.vector import LANES
@@ -28,7 +29,7 @@ _WAITING_FLOATS = 1 << 18  # log bands held at once while top_db waits for their
 
 @functools.cache
 def _entry(function: Callable[[int], None]) -> Any:
-    return compiled(function, ENTRY).ctypes
+    return ctypes.CFUNCTYPE(None, ctypes.c_int64)(compiled(function, ENTRY))
 
 
 @functools.lru_cache(maxsize=64)
@@ -39,7 +40,7 @@ def _idle_programs(key: str, n_mels: int, n_dct: int | None) -> list[Program]:
 class _Call:
     """Borrows a program, and points its job at the operands."""
 
-    def __init__(self, operands: Operands, key: str) -> None:
+    def __init__(self, operands: Operands, key: str, is_backward: bool = False) -> None:
         self.operands = wave, lengths, window, residual, weights, dct = operands.laid_out()
         sizes = weights.shape[0], None if dct is None else dct.shape[0]
         self._idle = _idle_programs(key, *sizes)
@@ -59,6 +60,9 @@ class _Call:
         self.threads = min(wanted, torch.get_num_threads()) if wanted > 1 else 1
         self.program.reserve(self.threads)
         _entry(prepare)(self.program.address)
+        if dct is not None:
+            job.is_backward = is_backward
+            _entry(pack_dct)(self.program.address)
 
     def run(self, lists: Lists, parity: int = 0, parity_mask: int = 0) -> None:
         job = self.job
@@ -89,11 +93,9 @@ def _forward_limited(call: _Call, out: Tensor) -> None:
 
 def forward(operands: Operands, key: str) -> Tensor:
     call = _Call(operands, key)
-    program, out = call.program, on_huge_pages(operands.wave.new_empty(call.shape))
+    program, out = call.program, on_huge_pages(operands.wave.new_empty(*call.shape))
     if 0 not in call.shape:
         call.job.out = out.data_ptr()
-        if operands.dct is not None:
-            _entry(pack_dct)(program.address)
         if program.refined:
             _entry(order_wide_window)(program.address)
         if program.plan.log.span >= 0:
@@ -106,13 +108,11 @@ def forward(operands: Operands, key: str) -> Tensor:
 
 def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_weights: bool) -> tuple[Tensor, Tensor]:
     """The gradients of the pre-emphasised waveform and of the weights; one that is not needed is empty."""
-    call = _Call(operands, key)
+    call = _Call(operands, key, is_backward=True)
     job, grad = call.job, grad.resolve_neg().contiguous()
     wave_grad = on_huge_pages(grad.new_empty(operands.wave.shape if need_wave else 0))
     weight_grad = grad.new_zeros(operands.weights.shape if need_weights else 0)
     job.out, job.wave_grad, job.weight_grad = grad.data_ptr(), wave_grad.data_ptr(), weight_grad.data_ptr()
-    if operands.dct is not None:
-        _entry(pack_transposed_dct)(call.program.address)
     if need_weights:
         lane_sums = grad.new_zeros(call.threads, job.n_weights, LANES)
         share_sums = grad.new_zeros(min(job.batch * job.chunks, _MAX_SHARES), job.n_weights)

@@ -13,5 +13,7 @@ def on_huge_pages(fresh: Tensor) -> Tensor:
     if fresh.nbytes >= 2 * _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
         skipped = -fresh.data_ptr() % _HUGE_PAGE
         size = (fresh.nbytes - skipped) // _HUGE_PAGE * _HUGE_PAGE
-        ctypes.CDLL(None).madvise(ctypes.c_void_p(fresh.data_ptr() + skipped), ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
+        ctypes.CDLL(None).madvise(
+            ctypes.c_void_p(fresh.data_ptr() + skipped), ctypes.c_size_t(size), mmap.MADV_HUGEPAGE
+        )
     return fresh

@@ -24,7 +24,7 @@ def _round_up(number: int, multiple: int) -> int:
 
 
 def _step(stage: Callable[..., None], **fields: int) -> Step:
-    return Step(compiled(stage).address, **fields)
+    return Step(compiled(stage), **fields)
 
 
 class Program:
@@ -87,7 +87,9 @@ class Program:
         job.blocks = self._keep(np.zeros(side * min(job.n_mels, job.n_dct) + 3 * dct.BLOCK * side, np.float32))
         # The next tile's samples are prefetched a few cache lines at each butterfly.
         asked = len(self._samples) * schedule.prefetches(schedule.radices(n_fft)[0], LANES)
-        asked += sum(math.prod(one.offsets.shape[:2]) * schedule.prefetches(2 * one.radix, LANES) for one in self._passes)
+        asked += sum(
+            math.prod(one.offsets.shape[:2]) * schedule.prefetches(2 * one.radix, LANES) for one in self._passes
+        )
         job.advance = min(math.ceil(job.hop * LANES / max(asked, 1)), 16) if job.hop <= n_fft else 0
 
     def _lay_out_work(self) -> None:
@@ -204,12 +206,11 @@ class Program:
         return [], [*self._log_bands(), _step(logs.note_peak), keep], []
 
     def forward_from_peaks(self) -> tuple[list[Step], ...]:
+        first = [_step(rows.clear_padding), _step(logs.find_item_peak)]
+        if self._n_dct is None:
+            return [*first, _step(logs.limit_output)], [], []
         fetch = _step(rows.read_rows, target=self.job.bands, count=self.job.n_mels, stride=1)
-        return (
-            [_step(rows.clear_padding), _step(logs.find_item_peak)],
-            [fetch, _step(logs.limit_logs), *self._output()],
-            [],
-        )
+        return first, [fetch, _step(logs.limit_logs), *self._output()], []
 
     def backward(self, need_wave: bool, need_weights: bool) -> tuple[list[Step], ...]:
         """Each tile's spectrum is computed again, and then undone."""

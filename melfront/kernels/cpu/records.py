@@ -44,7 +44,7 @@ class Job(ctypes.Structure):
         # Areas of a thread's work, in floats from its start.
         *_longs("table staging frame power bands spare power_grad frame_grad mean energy energy_grad"),
         # What `prepare` derives from the layer's tensors.
-        *_longs("ordered_window wide_window extents heights n_weights symmetries block_heads blocks"),
+        *_longs("ordered_window wide_window extents heights n_weights symmetries block_heads blocks is_backward"),
         # The call's tensors; `out` holds the output's gradient in the backward pass.
         *_longs("wave wave_pitch batch samples lengths window residual weights dct out frames"),
         *_longs("logs peaks wave_grad weight_grad lane_sums share_sums"),

@@ -16,10 +16,11 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 def target_features() -> str:
     """The instruction set that Numba compiles for: the host's, unless its own settings say otherwise."""
-    if config.CPU_FEATURES is not None:
-        return config.CPU_FEATURES
+    settings: Any = config
+    if settings.CPU_FEATURES is not None:
+        return settings.CPU_FEATURES
     features = binding.get_host_cpu_features().flatten()
-    return features if config.ENABLE_AVX else features.replace("+avx", "-avx")
+    return features if settings.ENABLE_AVX else features.replace("+avx", "-avx")
 
 
 def _lanes() -> int:

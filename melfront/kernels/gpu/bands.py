@@ -110,7 +110,7 @@ def _dct_rows(dct: tensor, row: tensor, n_dct: tensor, n_mels: tensor, BANDS: co
 def write_rows(
     plan: tl.tuple, out: tl.tuple, bands: tensor, count: tensor, dct: tensor, n_dct: tensor, n_mels: tensor
 ) -> None:
-    """Store the coefficients, or the bands if `n_dct` is negative. `out` is a pointer, its pitch and the frames left."""
+    """Store the coefficients, or the bands if `n_dct` is negative. `out` is (pointer, pitch, frames left)."""
     frame, band = tl.arange(0, bands.shape[0])[:, None], tl.arange(0, bands.shape[1])[None, :]
     if n_dct < 0:
         tl.store(

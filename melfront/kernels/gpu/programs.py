@@ -60,11 +60,10 @@ def _raised(plan: tl.tuple, squared: tensor) -> tensor:
 @triton.jit
 def _raised_adjoint(plan: tl.tuple, grad: tensor, power: tensor) -> tensor:
     """The factor that turns X into its gradient."""
+    factor = 2 * grad
     if plan.power == 1:
-        grad = tl.where(power == 0, 0.0, grad / tl.where(power == 0, 1.0, power))
-    else:
-        grad = 2 * grad
-    return grad
+        factor = tl.where(power == 0, 0.0, grad / tl.where(power == 0, 1.0, power))
+    return factor
 
 
 @triton.jit
@@ -113,7 +112,8 @@ def limit(
     for tile in tl.range(tl.program_id(0), batch * tl.cdiv(n_frames, FRAMES), tl.num_programs(0), disable_licm=True):
         item, first = _tile_place(tile, n_frames, FRAMES)
         count = frames.locate(plan, lengths, has_lengths, item, first, samples)[1][2]
-        values = bands.read_rows(logs + item * n_mels * n_frames + first, n_frames, count, dct, -1, n_mels, FRAMES, BANDS)
+        source = logs + item * n_mels * n_frames + first
+        values = bands.read_rows(source, n_frames, count, dct, -1, n_mels, FRAMES, BANDS)
         values = bands.at_least(values, tl.load(peaks + item) - plan.span)
         target = out + _row_offsets(plan, item, n_frames, n_mels, n_dct)[0] + first
         bands.write_rows(plan, (target, n_frames, n_frames - first), values, count, dct, n_dct, n_mels)

@@ -6,14 +6,7 @@ from torch import Tensor
 from melfront.kernels.plan import Plan, PlanFields, named
 from melfront.kernels.portable.capture import is_capturing, is_empty
 from melfront.kernels.portable.compression import limited, logarithm
-from melfront.kernels.portable.framing import (
-    frame_count,
-    frame_counts,
-    frames_in_blocks,
-    keep_frames,
-    padded_signal,
-    split_frames,
-)
+from melfront.kernels.portable.framing import frame_count, frame_counts, frames_of, item_groups, keep_frames
 from melfront.kernels.portable.products import matmul
 from melfront.kernels.portable.spectrum import centred, raised, squared_magnitude, tapered
 
@@ -52,12 +45,15 @@ def features(
     if is_empty(wave.shape[0]) or is_empty(count):
         nothing = wave[:0].sum() + weights[:0].sum()  # keeps the result in the autograd graph
         return nothing.expand(wave.shape[0], row_count(weights, dct, plan), count)
-    padded = padded_signal(wave, lengths, plan.frames)
     if wave.is_cpu and not is_capturing():  # an accelerator wants the whole batch
-        groups = frames_in_blocks(padded, count, plan.frames, max(1, 131072 // plan.frames.n_fft))
-        bands = torch.cat([torch.cat([_analyse(one, window, weights, plan) for one in group], 2) for group in groups])
+        block = max(1, 131072 // plan.frames.n_fft)
+        rows: list[Tensor] = []
+        for group, sizes in item_groups(wave, lengths, max(1, block // count)):
+            pieces = frames_of(group, sizes, plan.frames).split(block, 1)
+            rows.append(torch.cat([_analyse(piece, window, weights, plan) for piece in pieces], 2))
+        bands = torch.cat(rows)
     else:
-        bands = _analyse(split_frames(padded, count, plan.frames), window, weights, plan)
+        bands = _analyse(frames_of(wave, lengths, plan.frames), window, weights, plan)
     counts = None if lengths is None else frame_counts(lengths, plan.frames)
     if plan.energy == "none":
         result = _finish(bands, counts, weights, dct, plan)

@@ -44,7 +44,7 @@ def _mirror(index: Tensor, size: Tensor, mode: str) -> Tensor:
     return torch.minimum(phase, period - repeat - phase)
 
 
-def padded_signal(wave: Tensor, lengths: Tensor | None, plan: FramePlan) -> Tensor:
+def _padded_signal(wave: Tensor, lengths: Tensor | None, plan: FramePlan) -> Tensor:
     """(batch, (frames - 1) * hop + win or more): pre-emphasised, and padded so that frame 0 starts at 0."""
     batch, samples = wave.shape[0], wave.shape[1]
     if plan.signal_emphasis != 0:
@@ -72,7 +72,7 @@ def padded_signal(wave: Tensor, lengths: Tensor | None, plan: FramePlan) -> Tens
     return padded[:, plan.pad - plan.lead :] if plan.lead < plan.pad else padded
 
 
-def split_frames(padded: Tensor, count: int, plan: FramePlan) -> Tensor:
+def _split_frames(padded: Tensor, count: int, plan: FramePlan) -> Tensor:
     """(batch, count, win)."""
     if not torch.jit.is_scripting():
         if is_onnx():
@@ -83,7 +83,15 @@ def split_frames(padded: Tensor, count: int, plan: FramePlan) -> Tensor:
     return padded.unfold(1, plan.win, plan.hop).narrow(1, 0, count)
 
 
-def frames_in_blocks(padded: Tensor, count: int, plan: FramePlan, block: int) -> list[list[Tensor]]:
-    """`split_frames` in pieces of about `block` frames, for a CPU's cache: by groups of items, then along time."""
+def item_groups(wave: Tensor, lengths: Tensor | None, size: int) -> list[tuple[Tensor, Tensor | None]]:
+    """The batch in groups of `size` items, each with its lengths, so that a CPU's cache can hold the work on one."""
+    groups: list[tuple[Tensor, Tensor | None]] = []
     # split, unlike slicing, has a backward pass that is linear in the number of pieces
-    return [list(split_frames(group, count, plan).split(block, 1)) for group in padded.split(max(1, block // count))]
+    for index, group in enumerate(wave.split(size)):
+        groups.append((group, None if lengths is None else lengths.narrow(0, index * size, group.shape[0])))
+    return groups
+
+
+def frames_of(wave: Tensor, lengths: Tensor | None, plan: FramePlan) -> Tensor:
+    """(batch, samples) -> (batch, frames, win)."""
+    return _split_frames(_padded_signal(wave, lengths, plan), frame_count(wave.shape[1], plan), plan)

@@ -7,7 +7,6 @@ A block's head is its first input, its number of inputs, then each sum's row.
 
 from typing import Any
 
-from melfront.kernels.cpu.compiler import helper
 from melfront.kernels.cpu.records import job_at
 from melfront.kernels.cpu.vector import LANES, at, floats, fma, ints, load, splat, store
 
@@ -16,10 +15,20 @@ HEAD = 2 + BLOCK
 _EVEN, _ODD, _NEITHER = range(3)
 
 
-@helper
-def _pack(job: Any, heads: Any, packed: Any, n_out: int, out_step: int, n_in: int, in_step: int) -> None:
-    """Lay out the blocks by each row's entry of `symmetries`. A head with no inputs ends the list."""
-    matrix, symmetries, half, head, end = floats(job.dct), ints(job.symmetries), (n_in + 1) // 2, -HEAD, 0
+def pack_dct(address: int) -> None:
+    """Lay out the blocks of the DCT or, going backward, of its transpose. A negative count ends the list."""
+    job = job_at(address)
+    matrix, symmetries, heads, packed = floats(job.dct), ints(job.symmetries), ints(job.block_heads), floats(job.blocks)
+    n_out, out_step, n_in, in_step = job.n_dct, job.n_mels, job.n_mels, 1
+    if job.is_backward:
+        n_out, out_step, n_in, in_step = job.n_mels, 1, job.n_dct, job.n_mels
+    half, head, end = (n_in + 1) // 2, -HEAD, 0
+    for row in range(n_out):
+        is_even = is_odd = job.is_backward == 0
+        for j in range(half if is_even else 0):
+            low, high = matrix[row * n_in + j], matrix[row * n_in + n_in - 1 - j]
+            is_even, is_odd = is_even and low == high, is_odd and low == -high
+        symmetries[row] = _EVEN if is_even else _ODD if is_odd else _NEITHER
     for symmetry in range(3):
         member, count = BLOCK, n_in if symmetry == _NEITHER else half
         for row in range(n_out):
@@ -34,26 +43,7 @@ def _pack(job: Any, heads: Any, packed: Any, n_out: int, out_step: int, n_in: in
             for j in range(count):
                 packed[end + (j - count) * BLOCK + member] = matrix[row * out_step + j * in_step]
             member += 1
-    heads[head + HEAD + 1] = 0
-
-
-def pack_dct(address: int) -> None:
-    job = job_at(address)
-    n_mels = job.n_mels
-    for row in range(job.n_dct):
-        weights, is_even, is_odd = at(floats(job.dct), row * n_mels), True, True
-        for j in range((n_mels + 1) // 2):
-            is_even &= weights[j] == weights[n_mels - 1 - j]
-            is_odd &= weights[j] == -weights[n_mels - 1 - j]
-        ints(job.symmetries)[row] = _EVEN if is_even else _ODD if is_odd else _NEITHER
-    _pack(job, ints(job.block_heads), floats(job.blocks), job.n_dct, n_mels, n_mels, 1)
-
-
-def pack_transposed_dct(address: int) -> None:
-    job = job_at(address)
-    for band in range(job.n_mels):
-        ints(job.symmetries)[band] = _NEITHER
-    _pack(job, ints(job.block_heads), floats(job.blocks), job.n_mels, 1, job.n_dct, job.n_mels)
+    heads[head + HEAD + 1] = -1
 
 
 def multiply(job: Any, tile: Any, step: Any, work: Any) -> None:
@@ -66,7 +56,7 @@ def multiply(job: Any, tile: Any, step: Any, work: Any) -> None:
         store(source, (n_in + j) * LANES, low + high if 2 * j + 1 < n_in else low)
         store(source, (n_in + half + j) * LANES, low - high)
     heads, weights, head = ints(job.block_heads), floats(job.blocks), 0
-    while heads[head + 1] > 0:
+    while heads[head + 1] >= 0:
         inputs, count = at(source, heads[head] * LANES), heads[head + 1]
         s0 = s1 = s2 = s3 = s4 = s5 = s6 = shift
         for j in range(count):

@@ -128,14 +128,16 @@ class Butterfly(Algebra):
             self.write_row(index, windowed)
 
 
-@intrinsic(prefer_literal=True)
-def _butterfly(typing: Any, variant: Any, work: Any, origin: Any, offsets: Any, factors: Any, stride: Any) -> Any:
+def _typed_butterfly(typing: Any, variant: Any, work: Any, origin: Any, offsets: Any, factors: Any, stride: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, radix, live, precision = variant.literal_value.rsplit("_", 3)
         getattr(Butterfly(builder, int(radix), int(live), precision == "f64", values[1:]), kind)()
         return context.get_dummy_value()
 
     return types.void(variant, work, origin, offsets, factors, stride), emit
+
+
+_butterfly: Any = intrinsic(prefer_literal=True)(_typed_butterfly)
 
 
 def fft_pass(kind: str, radix: int, live: int = 0, wide: bool = False) -> Callable[..., None]:

@@ -51,6 +51,15 @@ def limit_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
         store(bands, row, at_least(load(bands, row), lowest))
 
 
+def limit_output(job: Any, tile: Any, step: Any, work: Any) -> None:
+    """With no DCT to follow, limit a whole chunk where it lies, along its rows."""
+    lowest, end = tile.peak - job.span, tile.end
+    for band in range(job.n_mels):
+        row = at(floats(job.out), (tile.item * job.n_mels + band) * job.frames)
+        for frame in range(tile.first, end):
+            row[frame] = lowest if row[frame] < lowest else row[frame]
+
+
 def bands_adjoint(job: Any, tile: Any, step: Any, work: Any) -> None:
     """Replace the bands by their gradient, given at `source` that of their logs or, without `count`, their own."""
     bands, source, count, logged = at(work, job.bands), at(work, step.source), tile.count, step.count

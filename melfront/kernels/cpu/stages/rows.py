@@ -3,7 +3,7 @@
 from typing import Any
 
 from melfront.kernels.cpu.compiler import helper
-from melfront.kernels.cpu.vector import LANES, at, floats, fma, load, load_first, prefetch, splat, store, store_first
+from melfront.kernels.cpu.vector import LANES, at, floats, load, load_first, prefetch, store, store_first
 
 
 @helper
