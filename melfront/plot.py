@@ -12,6 +12,7 @@ from melfront.layers.filterbank import MelFilterbank
 from melfront.layers.inputs import as_waveform
 from melfront.layers.pipeline import split_stages
 
+__all__ = ["filterbank", "stages"]
 _RANGE_DB = 80
 
 

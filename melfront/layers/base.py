@@ -17,6 +17,7 @@ def exact(value: Tensor, residual: Tensor, dtype: torch.dtype) -> Tensor:
 
 class Layer(nn.Module):
     __jit_ignored_attributes__ = ["config", "_masters"]
+    _version = 1  # of the checkpoint format; torch saves it in a state_dict's metadata
     config: Any
 
     def __init__(self, config: Any) -> None:
@@ -24,7 +25,7 @@ class Layer(nn.Module):
         self.config = config
         self._masters: dict[str, np.ndarray] = {}
 
-    def register_constant(self, name: str, values: np.ndarray) -> None:
+    def _register_constant(self, name: str, values: np.ndarray) -> None:
         """Hold float64 `values` as the non-persistent buffers `name` and `name_residual`."""
         self._masters[name] = np.ascontiguousarray(values, dtype=np.float64)
         like = self._buffers.get(name)
@@ -49,6 +50,10 @@ class Layer(nn.Module):
         return self
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
+        if local_metadata.get("version", 1) > self._version:
+            raise ValueError(
+                f"checkpoint version {local_metadata['version']} is not known: upgrade melfront to read it"
+            )
         if local_metadata.get("assign_to_params_buffers"):  # a meta model is becoming real; constants follow
             for name in self._masters:
                 if self.get_buffer(name).is_meta:

@@ -25,7 +25,7 @@ class Chroma(Layer):
         cqt = CQT(sample_rate, **options)
         super().__init__(cqt.config)
         self.cqt, self.sample_rate = cqt, cqt.sample_rate
-        self.register_constant("classes", np.arange(12)[:, None] == self.config.pitch_classes())
+        self._register_constant("classes", np.arange(12)[:, None] == self.config.pitch_classes())
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         power = self.cqt._power(waveform, lengths)

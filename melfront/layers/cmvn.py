@@ -71,7 +71,7 @@ class CMVN(Layer):
         if config.mean is not None:
             std = config.std if config.std and config.variance else np.ones(len(config.mean))
             self._n_moments = len(config.mean)
-            self.register_constant("moments", np.array([config.mean, std])[..., None])
+            self._register_constant("moments", np.array([config.mean, std])[..., None])
 
     @classmethod
     def from_statistics(cls, statistics: Any, *, variance: bool = True) -> "CMVN":

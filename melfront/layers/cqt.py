@@ -71,7 +71,7 @@ class CQT(Layer):
         self.sample_rate, self.hop_length = self.config.sample_rate, self.config.hop_length
         self._widths = [len(kernel) for kernel in kernels]
         self.plan = frame_plan(self.config.framing(self._widths[0]))
-        self.register_constant("kernels", np.concatenate(kernels).T)
+        self._register_constant("kernels", np.concatenate(kernels).T)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         return raised(self._power(waveform, lengths), 1.0)

@@ -24,7 +24,7 @@ class DCT(Layer):
         self.n_mels = self.config.n_mels
         self.n_mfcc = self.config.n_mfcc
         self._shift = self.config.dct_shift
-        self.register_constant("basis", self.config.basis())
+        self._register_constant("basis", self.config.basis())
 
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features, self.n_mels)

@@ -52,11 +52,11 @@ class MelFilterbank(Layer):
         mirror = config.n_fft - index
         has_mirror = (index > 0) & (mirror > index)
         bins = np.stack([config.on_axis(index), config.bin_gains(), config.on_axis(mirror), has_mirror])
-        self.register_constant("corners", np.stack([corners, config.on_axis(corners)]))
-        self.register_constant("bins", bins)
+        self._register_constant("corners", np.stack([corners, config.on_axis(corners)]))
+        self._register_constant("bins", bins)
         # Two gaps of over half a bin hold one; where the bins at the limits are dropped, it takes 1.5.
-        self.register_constant("movable", movable_part(corners, 0.8 if config.drop_edge_bins else 0.55))
-        self.register_constant("axis", curve(config.on_axis(np.arange(max(corners[-1], 0) + 2))))
+        self._register_constant("movable", movable_part(corners, 0.8 if config.drop_edge_bins else 0.55))
+        self._register_constant("axis", curve(config.on_axis(np.arange(max(corners[-1], 0) + 2))))
         self._fix(corners)
         self._warn_of_empty_bands()
         if config.learnable:
@@ -117,8 +117,8 @@ class MelFilterbank(Layer):
         knots: Any = self.config.on_axis(corners)
         bins: Any = self._masters["bins"]
         weights: Any = filter_matrix(corners, knots, bins, self._area_bin_hz, self._fold)
-        self.register_constant("corners", np.stack([corners, knots]))
-        self.register_constant("weights", weights + 0.0)  # adding 0 turns -0 into 0
+        self._register_constant("corners", np.stack([corners, knots]))
+        self._register_constant("weights", weights + 0.0)  # adding 0 turns -0 into 0
 
     def _adopt(self, offsets: Tensor) -> None:
         self._frozen_offsets = offsets.tolist()

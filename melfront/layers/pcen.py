@@ -55,7 +55,7 @@ class PCEN(Layer):
         self._reach = _REACH
         slowest = config.smoothing * (math.exp(-_REACH) if config.learnable else 1)
         self._steps = math.ceil(math.log2(90 / slowest))  # by then the decay is below float32's range
-        self.register_constant("start", np.array([config.gain, config.power, config.smoothing, config.bias]))
+        self._register_constant("start", np.array([config.gain, config.power, config.smoothing, config.bias]))
         if config.learnable:
             self.offsets = nn.Parameter(torch.zeros(4, config.n_mels))
 

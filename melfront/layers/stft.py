@@ -59,7 +59,7 @@ class STFT(Layer):
         self._inset = self.config.window_inset()
         self._deviation = self.config.dither / self.config.input_gain
         self._seed = -1 if self.config.dither_seed is None else self.config.dither_seed
-        self.register_constant("window", self.config.taper())
+        self._register_constant("window", self.config.taper())
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         real, imag = torch.view_as_real(self.complex(waveform, lengths)).unbind(-1)

@@ -12,8 +12,6 @@ from melfront.kernels.gpu import programs, tables
 from melfront.kernels.operands import Operands
 from melfront.kernels.plan import decode
 
-_PROGRAMS_PER_PROCESSOR = 4
-
 
 @functools.cache  # never evicted: a captured graph may hold these addresses
 def _tables(n_fft: int, device: torch.device) -> dict[str, Tensor]:
@@ -25,8 +23,9 @@ def _tables(n_fft: int, device: torch.device) -> dict[str, Tensor]:
 
 
 @functools.cache
-def _processors(device: torch.device) -> int:
-    return torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
+def _most_programs(device: torch.device) -> int:
+    """Enough to keep every multiprocessor busy; the interpreter runs them one by one."""
+    return 4 * torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 2
 
 
 def _launch(kernel: Any, operands: Operands, key: str, **more: Any) -> None:
@@ -40,7 +39,7 @@ def _launch(kernel: Any, operands: Operands, key: str, **more: Any) -> None:
         known.update(dct=weights if dct is None or not len(dct) else dct, n_dct=-1 if dct is None else len(dct))
         if lengths is not None:
             known["lengths"] = lengths
-        grid = min(batch * -(-n_frames // shape.FRAMES), _PROGRAMS_PER_PROCESSOR * _processors(device))
+        grid = min(batch * -(-n_frames // shape.FRAMES), _most_programs(device))
         kernel[(grid,)](*(known[name] for name in kernel.arg_names), **tables.LAUNCH_OPTIONS)
 
 

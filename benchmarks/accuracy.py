@@ -1,0 +1,42 @@
+"""Each preset's largest error against its original, over the first ten seconds of each recording.
+
+python -m benchmarks.accuracy FOLDER...
+"""
+
+import sys
+
+import numpy as np
+import torch
+
+import melfront
+from benchmarks.timing import table
+from melfront.corpus.audio import read
+from melfront.corpus.inputs import audio_files
+from tests.helpers import max_error
+from tests.originals import ORIGINALS, librosa_default
+
+
+def main() -> None:
+    paths, rows = [path for folder in sys.argv[1:] for path in audio_files(folder)], []
+    if not paths:
+        sys.exit(__doc__)
+    default = (lambda y, rate: librosa_default(y, rate, 512, 400, 160)), 2e-3, (16000,)
+    for name, (original, tolerance, (rate, *_)) in {"default": default, **ORIGINALS}.items():
+        kind = melfront.LogMel if name == "whisper" else melfront.MFCC
+        fused, portable = (
+            kind(rate, backend=backend) if name == "default" else kind.preset(name, backend=backend)
+            for backend in ("auto", "portable")
+        )
+        errors = []
+        for path in paths:
+            wave = torch.from_numpy(read(path, rate, duration=10)).mul(32768).round().div(32768)
+            expected, ours, exact = original(wave.numpy(), rate), fused(wave), portable(wave.double())
+            pairs = (ours, expected), (portable(wave), expected), (ours, exact), (expected, exact)
+            errors.append([max_error(*pair) for pair in pairs])
+        rows.append((name, *(f"{error:.0e}" for error in (tolerance, *np.max(errors, 0)))))
+    print(f"{len(paths)} recordings\n")
+    print(table(["", "allowed", "auto", "portable", "auto against float64", "original against float64"], rows))
+
+
+if __name__ == "__main__":
+    main()

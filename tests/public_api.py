@@ -1,0 +1,58 @@
+"""The public surface as lines of text. After adding to it: python -m tests.public_api > tests/fixtures/api.txt"""
+
+import dataclasses
+import inspect
+
+import typer
+
+import melfront
+from melfront.cli import app
+from melfront.config import cqt, postprocessing
+from melfront.config.front_end import STAGES
+from melfront.corpus.run import Summary
+from melfront.presets import PRESETS
+
+
+def _parameters(name, function):
+    """One line each, with its position where it has one, so that a new argument changes no old line."""
+    yield name
+    for place, one in enumerate(inspect.signature(function).parameters.values()):
+        default = "" if one.default is one.empty else f"={one.default!r}"
+        kind = place if one.kind == one.POSITIONAL_OR_KEYWORD else one.kind.name.lower()
+        if one.name != "self":
+            yield f"{name} [{kind}] {one.name}{default}"
+
+
+def _members(name, value):
+    yield from _parameters(name, value)
+    bases = [base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("melfront")]
+    for member in sorted({key for base in bases for key in vars(base) if not key.startswith("_")} - {"extra_repr"}):
+        found = getattr(value, member)
+        if isinstance(found, property):
+            yield f"{name}.{member}"
+        elif callable(found):
+            yield from _parameters(f"{name}.{member}", found)
+
+
+def _flags(name, command):
+    for one in command.params:
+        yield from (f"{name} {flag}" for flag in (*one.opts, *one.secondary_opts))
+    for child, subcommand in getattr(command, "commands", {}).items():
+        yield f"{name} {child}"
+        yield from _flags(f"{name} {child}", subcommand)
+
+
+def lines():
+    for module in (melfront, melfront.music, melfront.plot):
+        for name in sorted(module.__all__):
+            yield from _members(f"{module.__name__}.{name}", getattr(module, name))
+    for config in (*STAGES.values(), postprocessing.CMVNConfig, postprocessing.PCENConfig, cqt.CQTConfig, Summary):
+        for field in dataclasses.fields(config):
+            default = "" if field.default is dataclasses.MISSING else f"={field.default!r}"
+            yield f"{config.__name__} {field.name}{default}"
+    yield from (f"preset {name}" for name in PRESETS)
+    yield from _flags("melfront", typer.main.get_command(app))
+
+
+if __name__ == "__main__":
+    print(*lines(), sep="\n")
