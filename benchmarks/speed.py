@@ -91,7 +91,7 @@ def _goals(results: dict[Key, Row], device: str) -> list[tuple[str, float, str]]
 
 
 def chart(results: dict[Key, Row], threads: int, title: str) -> Any:
-    cases, figure = list(dict.fromkeys(key.case for key in results)), new_figure(13, 5)
+    cases, figure = list(dict.fromkeys(key.case for key in results)), new_figure(1 + 4 * len(CASES), 5)
     for task, panels in zip((FORWARD, TRAINING), figure.subplots(2, len(cases), squeeze=False, height_ratios=[7, 5])):
         for case, panel in zip(cases, panels):
             times = {key.peer: row.ms for key, row in results.items() if key[:3] == (case, task, threads)}
@@ -100,7 +100,7 @@ def chart(results: dict[Key, Row], threads: int, title: str) -> Any:
                 names, [times[name] for name in names], color=["C0" if "melfront" in n else "C7" for n in names]
             )
             panel.bar_label(bars, fmt=lambda ms: f"{ms:.0f}" if ms >= 100 else f"{ms:.3g}", padding=2)
-            panel.set(title=f"{case}, {task}", xlabel="ms", xlim=(0, 1.25 * max(times.values())))
+            panel.set(title=f"{case}, {task}", xlabel="ms", xlim=(0, 1.3 * max(times.values())))
     figure.suptitle(title)
     return figure
 

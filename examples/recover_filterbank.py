@@ -14,11 +14,11 @@ from melfront.corpus.audio import read
 from melfront.corpus.inputs import audio_files
 
 
-def recover(waves: Tensor, sample_rate: int = 8000, steps: int = 400) -> tuple[Tensor, Tensor]:
+def recover(waves: Tensor, sample_rate: int = 8000, steps: int = 600) -> tuple[Tensor, Tensor]:
     """The learned centres and the hidden ones, in Hz."""
     hidden = melfront.LogMel(sample_rate, n_mels=20, scale="bark")
     student, target = melfront.LogMel(sample_rate, n_mels=20, learnable=True), hidden(waves)
-    optimiser = torch.optim.Adam(student.parameters(), lr=0.03)
+    optimiser = torch.optim.Adam(student.parameters(), lr=0.03, betas=(0.9, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
         optimiser.zero_grad()

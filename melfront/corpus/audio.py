@@ -65,7 +65,8 @@ def _with_libsndfile(sound: soundfile.SoundFile, offset: float, streamed: bool) 
         if position:
             sound.seek(position)
         while position < sound.frames:
-            block = sound.read(min(sound.frames - position, _BLOCK // sound.channels), "float32", always_2d=True)
+            block = np.empty((min(sound.frames - position, _BLOCK // sound.channels), sound.channels), np.float32)
+            block = block[: sound.buffer_read_into(block, "float32")]  # `read` adds as much again on a short clip
             if not len(block):
                 raise AudioError(f"it is cut short: {position} of its {sound.frames} samples are there")
             position += len(block)

@@ -32,7 +32,7 @@ class Entry(NamedTuple):
 def name_problem(name: str) -> str:
     """Why an id cannot name a file inside the folder, or "" if it can."""
     parts = name.replace("\\", "/").split("/")
-    if {"", ".", ".."} & set(parts) or os.path.splitdrive(name)[0] or any(ord(letter) < 32 for letter in name):
+    if {"", ".", ".."} & set(parts) or os.path.splitdrive(name)[0] or min(name) < " ":
         return f"its id {name!r} is not a plain path inside the output folder"
     if len(parts) > 1 and parts[0].lower().startswith((RECORD, INDEX, SCP, STATISTICS, JOURNAL, SCRATCH)):
         return f"its id {name!r} starts with a name that the output folder needs for itself"

@@ -34,7 +34,8 @@ def items_of(path: Path) -> Iterator[Item]:
     if (path / "wav.scp").is_file():
         return read_kaldi_data(path / "wav.scp")
     if path.is_dir():
-        return (Item(id_below(audio, str(path)), audio) for audio in audio_files(path))
+        folder = os.path.abspath(path)
+        return (Item(id_below(audio, folder), audio) for audio in audio_files(folder))
     if path.suffix.lower() in (".scp", *READERS) and not _looks_like_audio(path):
         return read_kaldi_data(path) if path.suffix.lower() == ".scp" else read_manifest(path)
     return iter([Item(path.stem, os.path.abspath(path))])

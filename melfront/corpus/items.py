@@ -24,7 +24,8 @@ def is_audio_name(name: str) -> bool:
 
 
 def id_below(path: str, folder: str) -> str:
-    return os.path.splitext(os.path.relpath(path, folder))[0].replace(os.sep, "/")
+    """Both are absolute and normalised, so slicing does what the far slower relpath would."""
+    return os.path.splitext(path[len(folder) :].lstrip(os.sep))[0].replace(os.sep, "/")
 
 
 def locate(name: str, *folders: str) -> str:

@@ -4,8 +4,10 @@ SQLite gives three things at once: updates that survive a kill, memory that does
 a lock that ends with its process. Names are stored as bytes, since a file's need not be valid text.
 """
 
+import contextlib
 import os
 import sqlite3
+import stat
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -35,8 +37,11 @@ def _plain(row: tuple) -> list:
 
 def _measure(item: Item) -> tuple[str, int]:
     """A stamp that changes when the source does, and the item's rough size in bytes."""
-    words = [word.strip("'\"") for word in item.source.split()] if item.is_command else [item.source]
-    found = [os.stat(word) for word in words if os.path.isfile(word)]
+    found = []
+    for word in [word.strip("'\"") for word in item.source.split()] if item.is_command else [item.source]:
+        with contextlib.suppress(OSError, ValueError):
+            if stat.S_ISREG((status := os.stat(word)).st_mode):
+                found.append(status)
     stamp = " ".join(f"{status.st_size}:{status.st_mtime_ns}" for status in found)
     return stamp, round(32000 * item.duration) if item.duration else sum(status.st_size for status in found)
 

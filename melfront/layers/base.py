@@ -51,9 +51,7 @@ class Layer(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
         if local_metadata.get("version", 1) > self._version:
-            raise ValueError(
-                f"checkpoint version {local_metadata['version']} is not known: upgrade melfront to read it"
-            )
+            raise ValueError(f"checkpoint version {local_metadata['version']} is too new: upgrade melfront")
         if local_metadata.get("assign_to_params_buffers"):  # a meta model is becoming real; constants follow
             for name in self._masters:
                 if self.get_buffer(name).is_meta:
