@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from melfront.config.checks import SAMPLE_RATE, SAMPLES, nearest, optional
-from melfront.config.stft import with_framing
+from melfront.config.stft import fft_size_for, with_framing
 
 Row = dict[str, Any]
 
@@ -86,7 +86,7 @@ PRESETS: dict[str, Preset] = {
     }, cepstral={"energy": "spectrum", "energy_position": "c0"}),
     "htk": Preset("HTK's HCopy, MFCC_0 and FBANK", {
         **_HAMMING_FRAMES, "sample_rate": 16000, "win_length": _milliseconds(25), "hop_length": _milliseconds(10),
-        "n_fft": lambda row: max(2, 1 << (row["win_length"] - 1).bit_length()),
+        "n_fft": lambda row: fft_size_for(row["win_length"]),
         "input_gain": 32768.0, "preemphasis": 0.97, "preemphasis_scope": "frame", "power": 1.0,
         "n_mels": 26, "scale": "htk", "triangles": "scale", "drop_edge_bins": True, "bin_hz": _htk_bin_hz,
         "vtln_style": "htk", "log_floor": 1.0, "energy_silence": -1e10,

@@ -127,6 +127,12 @@ def test_manifests_however_they_are_saved(name, corpus, tmp_path):
     assert_features(extracted(tmp_path / "out", corpus[0] / name), expected)
 
 
+def test_a_guessed_encoding_is_named(corpus, tmp_path):
+    (corpus[0] / "m.csv").write_text("id,path\n语音,a.wav\n", "gbk")
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        melfront.extract(corpus[0] / "m.csv", tmp_path / "out")
+
+
 def test_a_list_of_paths(corpus, tmp_path):
     (corpus[0] / "list.txt").write_text(f'# all\n"{corpus[0]}/a.wav"\n\nsub/b é.flac\r\nc.WAV', "utf-16")
     assert_features(extracted(tmp_path / "out", corpus[0] / "list.txt"), corpus[1])

@@ -144,6 +144,27 @@ def test_every_binary_compiles_and_fits(target):
         assert binary["spilled_bytes"] == 0 or target == "sm_75", binary  # only sm_80 and later promise none
 
 
+def test_a_launch_builds_the_binary_that_was_inspected():
+    """The real launcher, up to the point where it would need a device."""
+    code = """
+import functools, types, torch, triton, melfront
+from benchmarks.gpu_binaries import TARGETS, compile_for
+from melfront.kernels.gpu import launch, programs, tables
+triton.runtime.driver.set_active(types.SimpleNamespace(
+    get_current_device=lambda: 0, get_current_stream=lambda _: 0, get_current_target=lambda: TARGETS["sm_80"][0]))
+def build(name, kernel, *arguments, warmup, **options):
+    ours = type(kernel).run(kernel, *arguments, warmup=True, **options)
+    print(name, ours.asm["ptx"] == compile_for("sm_80", name, tables.shape_of(512, 40)).asm["ptx"])
+for name in ("forward", "limit", "backward"):
+    getattr(programs, name).run = functools.partial(build, name, getattr(programs, name))
+mfcc = melfront.MFCC(16000, top_db=80)
+operands = mfcc._operands(torch.zeros(1, 1600), None)
+launch.backward(launch.forward(operands, mfcc._plan_key), operands, mfcc._plan_key, True, False)
+"""
+    listing = run_python("-c", code, TRITON_INTERPRET="0").stdout
+    assert listing.splitlines() == ["forward True", "limit True", "backward True"]
+
+
 @needs_gpu
 def test_a_cuda_graph_on_a_side_stream():
     mfcc, wave = melfront.MFCC(16000, top_db=80, backend="triton").cuda(), noise(4, 16000).cuda()

@@ -3,6 +3,7 @@
 import codecs
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -23,7 +24,8 @@ def _encoding(path: Path) -> str:
                 head = file.read(1 << 20)
             decoder.decode(b"", final=True)
         except UnicodeDecodeError:
-            return "cp1252"  # a wrong guess shows itself: the paths in the file are then not found
+            warnings.warn(f"{path} is not UTF-8, so it is read as Windows-1252: save it as UTF-8", stacklevel=1)
+            return "cp1252"
     return "utf-8"
 
 

@@ -79,7 +79,6 @@ def forward(
     pitch: int64, batch: int64, samples: int64, n_frames: int64, has_lengths: int32, n_mels: int32, n_dct: int32,
     HALF: constexpr, SLOTS: constexpr, FRAMES: constexpr, BANDS: constexpr,
 ) -> None:
-    # fmt: on
     """Under top_db, also raise each item's entry of `peaks` to its largest log band."""
     taps, band, frame, bank = tl.arange(0, 2 * SLOTS), tl.arange(0, BANDS), tl.arange(0, FRAMES), (weights, n_mels)
     reach = bands.find_reach(weights + band * (HALF + 1), band < n_mels, HALF, 1)
@@ -100,14 +99,12 @@ def forward(
         bands.write_rows(plan, (out + rows_at + first, n_frames, n_frames - first), logs, span[2], dct, n_dct, n_mels)
 
 
-# fmt: off
 @_kernel
 def limit(
     logs: tensor, lengths: tensor, dct: tensor, out: tensor, peaks: tensor, plan: tl.tuple,
     batch: int64, samples: int64, n_frames: int64, has_lengths: int32, n_mels: int32, n_dct: int32,
     FRAMES: constexpr, BANDS: constexpr,
 ) -> None:
-    # fmt: on
     """The second launch under top_db: the limit below each item's peak, and the DCT."""
     for tile in tl.range(tl.program_id(0), batch * tl.cdiv(n_frames, FRAMES), tl.num_programs(0), disable_licm=True):
         item, first = _tile_place(tile, n_frames, FRAMES)
@@ -119,7 +116,6 @@ def limit(
         bands.write_rows(plan, (target, n_frames, n_frames - first), values, count, dct, n_dct, n_mels)
 
 
-# fmt: off
 @_kernel
 def backward(
     wave: tensor, lengths: tensor, window: tensor, weights: tensor, dct: tensor,
@@ -128,7 +124,6 @@ def backward(
     need_wave: int32, need_weights: int32,
     HALF: constexpr, SLOTS: constexpr, FRAMES: constexpr, BANDS: constexpr,
 ) -> None:
-    # fmt: on
     """Compute each tile's spectrum again, and add its share to the two zeroed gradients."""
     taps, slot, band, frame = tl.arange(0, 2 * SLOTS), tl.arange(0, SLOTS), tl.arange(0, BANDS), tl.arange(0, FRAMES)
     bank, reach = (weights, n_mels), bands.find_reach(weights + band * (HALF + 1), band < n_mels, HALF, 1)
