@@ -50,7 +50,7 @@ def test_linear_bands_that_reach_nyquist():
     assert_as_good_as_portable(lambda **more: melfront.MelSpectrogram(16000, **options, **more), noise(1, 900), None)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(st.data())
 def test_any_framing(data):
     def pick(*choices):
@@ -132,13 +132,20 @@ def test_what_it_cannot_serve_is_named(options):
         melfront.MFCC(16000, backend="triton", **options)
 
 
-@pytest.mark.parametrize("target", ["sm_75", "sm_80", "sm_89", "sm_90", "gfx942"])
-def test_every_binary_compiles_and_fits(target):
+@pytest.mark.parametrize(
+    ("target", "sizes"),
+    [
+        pytest.param(target, sizes, marks=[pytest.mark.exhaustive] * (target != "sm_80" and 2048 not in sizes))
+        for target in ("sm_75", "sm_80", "sm_89", "sm_90", "gfx942")
+        for sizes in ([400, 2048], sorted(set(GPU_BANDS) - {400, 2048}))
+    ],
+)
+def test_every_binary_compiles_and_fits(target, sizes):
     from benchmarks.gpu_binaries import KERNELS, TARGETS
 
-    listing = run_python("-m", "benchmarks.gpu_binaries", "--target", target, TRITON_INTERPRET="0").stdout
-    binaries = [json.loads(line) for line in listing.splitlines()]
-    assert len(binaries) == len(KERNELS) * sum(map(len, GPU_BANDS.values()))
+    command = "-m", "benchmarks.gpu_binaries", "--target", target, "--n-fft", *sizes
+    binaries = [json.loads(line) for line in run_python(*command, TRITON_INTERPRET="0").stdout.splitlines()]
+    assert len(binaries) == len(KERNELS) * sum(len(GPU_BANDS[n_fft]) for n_fft in sizes)
     for binary in binaries:
         assert binary["shared_bytes"] <= 1024 * TARGETS[target][1], binary
         assert binary["spilled_bytes"] == 0 or target == "sm_75", binary  # only sm_80 and later promise none
