@@ -61,7 +61,7 @@ def _readable(values: Tensor) -> bool:
 def as_counts(lengths: Tensor) -> Tensor:
     """Lengths as int64, none negative."""
     if not torch.jit.is_scripting():
-        if isinstance(lengths, list | tuple | int):
+        if isinstance(lengths, (list, tuple, int)):
             lengths = torch.tensor(lengths, dtype=torch.long if lengths in ([], ()) else None)
         _require_tensor(lengths, "lengths")
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:

@@ -28,7 +28,8 @@ def _turned(re: tensor, im: tensor, turns: tensor, SLOTS: constexpr) -> tl.tuple
 @triton.jit
 def _quarters(values: tensor) -> tl.tuple:
     even, odd = values.reshape(values.shape[0], 2, 2, values.shape[1] // 4).permute(0, 3, 1, 2).split()
-    (first, third), (second, fourth) = even.split(), odd.split()
+    first, third = even.split()
+    second, fourth = odd.split()
     return first, second, third, fourth
 
 
@@ -42,7 +43,8 @@ def _interleaved(first: tensor, second: tensor, third: tensor, fourth: tensor, R
 @triton.jit
 def _radix_4(re: tensor, im: tensor, roots: tensor, STRIDE: constexpr) -> tl.tuple:
     SLOTS: constexpr = re.shape[1]
-    (re0, re1, re2, re3), (im0, im1, im2, im3) = _quarters(re), _quarters(im)
+    re0, re1, re2, re3 = _quarters(re)
+    im0, im1, im2, im3 = _quarters(im)
     re0, re2, re1, re3 = re0 + re2, re0 - re2, re1 + re3, re1 - re3
     im0, im2, im1, im3 = im0 + im2, im0 - im2, im1 + im3, im1 - im3
     re0, re1, re2, re3, im0, im1, im2, im3 = (
