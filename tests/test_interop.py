@@ -102,7 +102,9 @@ def test_to_mel_equals_librosas_inverse():
 @pytest.mark.parametrize("name", PRESETS)
 def test_the_sound_has_the_features_again(name, kind):
     module = kind.preset(name)
-    wave = best_clip(module.sample_rate)[: module.sample_rate]
+    rate = module.sample_rate
+    # logan's bands are geometric means, which do not hold the level of the synthetic clip's pure harmonics.
+    wave = (clip("speech", rate) if name == "logan" else best_clip(rate))[:rate]
     features = module(wave)
     sound = melfront.to_waveform(module, features, length=len(wave))
     if kind is melfront.MFCC and module.config.dct.c0 is None:
