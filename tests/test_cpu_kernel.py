@@ -39,16 +39,16 @@ def test_every_size_has_a_schedule_that_computes_the_dft():
     assert len(CPU_SIZES) == sum(math.gcd(n, 210**13) == n for n in range(64, 8193, 2))
     for n_fft in CPU_SIZES:
         x, radix = np.random.default_rng(n_fft).standard_normal(n_fft), schedule.radices(n_fft)[0]
-        pitch, power = schedule.group_pitch(n_fft, 1), np.zeros(n_fft // 2 + 2)
+        pitch, rows = schedule.group_pitch(n_fft, 1), schedule.spectrum_rows(n_fft, 1)
         work = np.zeros((radix // 2 + 1) * pitch, complex)
         starts = schedule.first_offsets(samples := schedule.first_samples(n_fft, n_fft), 1)[:, :1]
         work[starts + pitch * np.arange(radix // 2 + 1)] = np.fft.rfft(x[samples])
         for one in schedule.complex_passes(n_fft, 1):
             places = one.offsets[..., :1] + one.stride * np.arange(one.radix)
-            work[places[..., 1:]] *= one.factors[..., ::2] * (1 - 1j * one.factors[..., 1::2])
+            work[places[..., 1:]] *= one.factors[..., ::2] - 1j * one.factors[..., 1::2]
             work[places] = np.fft.fft(work[places])
-        power[one.offsets[..., 1:]] = np.abs(work[places]) ** 2
-        assert np.allclose(power[:-1], np.abs(np.fft.rfft(x)) ** 2), n_fft
+        power = np.bincount(one.offsets[..., 1:].ravel(), np.abs(work[places]).ravel() ** 2)  # a bin twice would show
+        assert np.allclose(power[rows[:-1]], np.abs(np.fft.rfft(x)) ** 2), n_fft
 
 
 @settings(max_examples=150)

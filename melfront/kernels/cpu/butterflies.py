@@ -1,23 +1,23 @@
 """Small DFTs of any size as straight-line vector code.
 
 A value is a `Term`: a register with a scale that has not been applied yet. Adding two terms takes one
-fused multiply-add, a s + b t = (a + b t/s) s, and again leaves a scale pending. So a rotation by a constant
-costs no multiplication of its own, and zeros and trivial twiddles vanish.
+fused multiply-add, a s + b t = (a + b t/s) s, and again leaves a scale pending. So signs, zeros and trivial
+twiddles cost nothing. Results are yielded as soon as they exist, so that storing them frees their registers.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from melfront.kernels.cpu.vector import constant, fma
 
 
 class Term(NamedTuple):
-    """value * factor * scale: `factor` is known at run time (a window or twiddle), `scale` at compile time."""
+    """value * scale, with a scale that is known at compile time."""
 
     value: Any
     scale: float = 1.0
-    factor: Any = None
 
     def times(self, scale: float) -> "Term":
         return self._replace(scale=self.scale * scale) if abs(scale) > 1e-12 else ZERO
@@ -26,6 +26,8 @@ class Term(NamedTuple):
 ZERO = Term(None, 0.0)
 Complex = tuple[Term, Term]
 Source = Callable[[], Complex]  # loads its value when first needed, which keeps few registers busy
+Outputs = Iterator[tuple[int, Complex]]
+_FLAGS = ("nsz",)  # lets LLVM turn -(a - b) into b - a
 
 
 def _is_unit(number: float) -> bool:
@@ -36,36 +38,33 @@ def conjugate(z: Complex) -> Complex:
     return z[0], z[1].times(-1)
 
 
+def _outer_radix(size: int) -> int:
+    return 4 if size % 4 == 0 and size > 8 else next(prime for prime in (2, 3, 5, 7) if size % prime == 0)
+
+
 class Algebra:
     """Emits arithmetic on terms into an LLVM builder, in vectors of type `kind`."""
 
     def __init__(self, builder: Any, kind: Any) -> None:
         self.builder, self.kind = builder, kind
 
-    def _with_factor(self, term: Term) -> Term:
-        return term if term.factor is None else Term(self.builder.fmul(term.value, term.factor), term.scale)
-
     def value(self, term: Term) -> Any:
         if term.scale == 0:
             return constant(0.0, self.kind)
-        term = self._with_factor(term)
         if _is_unit(term.scale):
-            return term.value if term.scale > 0 else self.builder.fneg(term.value)
+            return term.value if term.scale > 0 else self.builder.fneg(term.value, flags=_FLAGS)
         return self.builder.fmul(term.value, constant(term.scale, self.kind))
 
     def add(self, a: Term, b: Term) -> Term:
         if a.scale == 0 or b.scale == 0:
             return b if a.scale == 0 else a
         # The base passes its scale on, so prefer one with nothing pending.
-        base, other = sorted((a, b), key=lambda t: (t.factor is not None, not _is_unit(t.scale), t.scale < 0))
-        base, ratio = self._with_factor(base), other.scale / base.scale
-        if not _is_unit(ratio):
-            result = fma.emit(self.builder, self._with_factor(other).value, constant(ratio, self.kind), base.value)
-        elif other.factor is not None:
-            signed = other.value if ratio > 0 else self.builder.fneg(other.value)
-            result = fma.emit(self.builder, signed, other.factor, base.value)
+        base, other = sorted((a, b), key=lambda term: (not _is_unit(term.scale), term.scale < 0))
+        ratio = other.scale / base.scale
+        if _is_unit(ratio):
+            result = (self.builder.fadd if ratio > 0 else self.builder.fsub)(base.value, other.value, flags=_FLAGS)
         else:
-            result = (self.builder.fadd if ratio > 0 else self.builder.fsub)(base.value, other.value)
+            result = fma.emit(self.builder, other.value, constant(ratio, self.kind), base.value)
         return Term(result, base.scale)
 
     def mix(self, a: Complex, b: Complex, scale: float = 1.0) -> Complex:
@@ -75,16 +74,18 @@ class Algebra:
     def rotate(self, z: Complex, turns: float) -> Complex:
         """z * exp(-2 pi i turns)"""
         cos, sin = math.cos(2 * math.pi * turns), math.sin(2 * math.pi * turns)
-        return self.add(z[0].times(cos), z[1].times(sin)), self.add(z[1].times(cos), z[0].times(-sin))
+        real, imag = z[0].times(cos), z[1].times(cos)
+        if not math.isclose(8 * turns, round(8 * turns)):
+            # Left pending, the cosine would save these products but cost more in copies: x86 overwrites an operand.
+            real, imag = (Term(self.value(term)) if term.scale else ZERO for term in (real, imag))
+        return self.add(real, z[1].times(sin)), self.add(imag, z[0].times(-sin))
 
-    def twiddle(self, real: Any, imag: Any, cos: Any, tan: Any) -> Complex:
-        """(real + i imag) * cos * (1 - i tan), for a run-time angle; the cosine stays pending."""
-        builder = self.builder
-        turned = fma.emit(builder, imag, tan, real), fma.emit(builder, builder.fneg(real), tan, imag)
-        return Term(turned[0], 1.0, cos), Term(turned[1], 1.0, cos)
-
-    def _prime_dft(self, x: list[Complex]) -> list[Complex]:
+    def _small_dft(self, x: list[Complex]) -> list[Complex]:
         size = len(x)
+        if size == 4:
+            even, odd = self._small_dft(x[::2]), self._small_dft(x[1::2])
+            low, high = self._small_dft([even[0], odd[0]]), self._small_dft([even[1], self.rotate(odd[1], 1 / 4)])
+            return [low[0], high[0], low[1], high[1]]
         if size == 2:
             return [self.mix(x[0], x[1]), self.mix(x[0], x[1], -1)]
         # Inputs j and size - j share a cosine and have opposite sines; so do outputs k and size - k.
@@ -102,33 +103,44 @@ class Algebra:
             result[0] = self.mix(result[0], sums[k])
         return result
 
-    def dft(self, sources: list[Source], real: bool = False) -> list[Complex]:
-        """Decimation in time. For `real` input, half the outputs are the conjugates of the others."""
+    def dft(self, sources: list[Source], real: bool = False) -> Outputs:
+        """Decimation in time. Of `real` input, only the outputs up to the middle: the rest are their conjugates."""
         size = len(sources)
         if size == 1:
-            return [sources[0]()]
-        radix = next(prime for prime in (2, 3, 5, 7) if size % prime == 0)
+            yield 0, sources[0]()
+            return
+        radix = _outer_radix(size)
         rest = size // radix
-        parts = [self.dft(sources[j::radix], real) for j in range(radix)]
-        result: dict[int, Complex] = {}
+        parts = [dict(self.dft(sources[j::radix], real)) for j in range(radix)]
         for k in range(rest // 2 + 1 if real else rest):
-            outputs = self._prime_dft([self.rotate(parts[j][k], j * k / size) for j in range(radix)])
-            result.update({k + rest * j: value for j, value in enumerate(outputs)})
-        return [result[k] if k in result else conjugate(result[size - k]) for k in range(size)]
+            outputs = self._small_dft([self.rotate(parts[j][k], j * k / size) for j in range(radix)])
+            for index, z in zip(range(k, size, rest), outputs):
+                if not real or 2 * index <= size:
+                    yield index, z
+                elif 2 * k % rest:
+                    yield size - index, conjugate(z)
 
-    def inverse_dft(self, sources: list[Source]) -> list[Complex]:
-        outputs = self.dft(sources)
-        return outputs[:1] + outputs[:0:-1]
+    def inverse_dft(self, sources: list[Source]) -> Outputs:
+        return ((-index % len(sources), z) for index, z in self.dft(sources))
 
-    def real_dft_adjoint(self, half: list[Complex], size: int) -> list[Term]:
-        """x[n] = Re sum_k half[k] exp(2 pi i k n / size), by the Hartley transform: one real DFT."""
-        folded = [half[0][0]] * size
-        for k in range(1, len(half)):
-            real, imag = half[k]
-            if 2 * k == size:
-                folded[k] = real
-            else:
-                folded[k] = self.add(real, imag).times(0.5)
-                folded[size - k] = self.add(real, imag.times(-1)).times(0.5)
-        spectrum = self.dft([lambda term=term: (term, ZERO) for term in folded], real=True)  # type: ignore[misc]
-        return [self.add(real, imag) for real, imag in spectrum]
+    def real_dft_adjoint(self, half: list[Source], size: int) -> Iterator[tuple[int, Term]]:
+        """x[n] = Re sum_k half[k] exp(2 pi i k n / size): the steps of the real `dft`, transposed."""
+        if size == 1:
+            yield 0, half[0]()[0]
+            return
+        radix = _outer_radix(size)
+        rest = size // radix
+        parts: list[list[Complex]] = [[] for _ in range(radix)]
+        for k in range(rest // 2 + 1):
+            column = []
+            for index in range(k, size, rest):
+                if 2 * index > size:
+                    column.append(conjugate(half[size - index]()) if 2 * k % rest else (ZERO, ZERO))
+                else:
+                    column.append(half[index]() if 2 * index % size else (half[index]()[0], ZERO))
+            outputs = self._small_dft(column)
+            for j in range(radix):
+                parts[j].append(self.rotate(outputs[-j], -j * k / size))
+        for j, part in enumerate(parts):
+            sources: list[Source] = [functools.partial(part.__getitem__, k) for k in range(len(part))]
+            yield from ((j + radix * n, term) for n, term in self.real_dft_adjoint(sources, rest))

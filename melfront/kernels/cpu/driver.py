@@ -54,7 +54,7 @@ def work_through(address: int) -> None:
             if part >= parts or part & job.parity_mask != job.parity:
                 continue
             tile.chunk, tile.item, tile.wave = chunk, item, job.wave + 4 * item * job.wave_pitch
-            tile.length, tile.frames = length, frames
+            tile.length, tile.frames, tile.parts = length, frames, parts
             tile.first, tile.end = part * size, frames if part == parts - 1 else (part + 1) * size
             run_steps(job, tile, job.chunk_steps, work)
             for frame in range(tile.first, tile.end, LANES):

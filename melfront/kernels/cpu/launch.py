@@ -15,7 +15,8 @@ from melfront.kernels.cpu.pages import on_huge_pages
 from melfront.kernels.cpu.program import Lists, Program
 from melfront.kernels.cpu.records import ENTRY
 from melfront.kernels.cpu.stages.dct import pack_dct
-from melfront.kernels.cpu.stages.filters import gather_weight_grad, prepare
+from melfront.kernels.cpu.stages.filters import gather_weight_grad
+from melfront.kernels.cpu.stages.packing import pack_by_rows, prepare
 from melfront.kernels.cpu.stages.refine import order_wide_window
 from melfront.kernels.cpu.vector import LANES
 from melfront.kernels.operands import Operands
@@ -83,7 +84,6 @@ def _forward_limited(call: _Call, out: Tensor) -> None:
     job.peaks = peaks.data_ptr()
     for start in range(0, batch, group):
         job.batch, job.logs = min(group, batch - start), logs.data_ptr() if job.dct else job.out
-        peaks.fill_(-1e30)
         call.run(program.lists(Program.forward_to_peaks))
         call.run(program.lists(Program.forward_from_peaks))
         job.wave += 4 * group * job.wave_pitch
@@ -113,6 +113,8 @@ def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_w
     wave_grad = on_huge_pages(grad.new_empty(operands.wave.shape if need_wave else 0))
     weight_grad = grad.new_zeros(operands.weights.shape if need_weights else 0)
     job.out, job.wave_grad, job.weight_grad = grad.data_ptr(), wave_grad.data_ptr(), weight_grad.data_ptr()
+    if need_wave:
+        _entry(pack_by_rows)(call.program.address)
     if need_weights:
         lane_sums = grad.new_zeros(call.threads, job.n_weights, LANES)
         share_sums = grad.new_zeros(min(job.batch * job.chunks, _MAX_SHARES), job.n_weights)

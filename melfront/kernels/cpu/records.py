@@ -34,22 +34,26 @@ class Job(ctypes.Structure):
         # Threads take tickets from these two counters, which must stay first.
         *_longs("next_share next_thread"),
         # The plan.
-        *_longs("win hop lead slack min_frames pad pad_mode remove_dc n_bins n_mels n_dct n_rows"),
+        *_longs("win reach hop lead slack min_frames pad pad_mode remove_dc n_bins n_mels n_dct n_rows"),
         *_singles("signal_emphasis frame_emphasis floor offset multiplier shift span"),
         *_singles("energy_gain energy_floor dct_shift"),
         # The sample table: its rows and pitch, its columns past a tile, and each sample's place in it.
         *_longs("rows pitch overlap places"),
+        # The spectrum's rows: their number, each bin's row, and each row's bin or -1.
+        *_longs("spectrum_rows bin_rows row_bins"),
         # The window index of each input of the first pass, and the floats from one prefetch to the next.
         *_longs("taps n_taps advance"),
         # Areas of a thread's work, in floats from its start.
         *_longs("table staging frame power bands spare power_grad frame_grad mean energy energy_grad"),
         # What `prepare` derives from the layer's tensors.
-        *_longs("ordered_window wide_window extents heights n_weights symmetries block_heads blocks is_backward"),
+        *_longs("ordered_window wide_window extents packed heights n_weights owners pairs extras n_extras"),
+        *_longs("symmetries block_heads blocks block_rows is_backward"),
         # The call's tensors; `out` holds the output's gradient in the backward pass.
         *_longs("wave wave_pitch batch samples lengths window residual weights dct out frames"),
         *_longs("logs peaks wave_grad weight_grad lane_sums share_sums"),
         # The work: lists of steps, and how it is cut up. A chunk runs if its index & parity_mask is `parity`.
-        *_longs("chunk_steps tile_steps share_steps chunk_frames chunks shares parity parity_mask work work_size"),
+        *_longs("chunk_steps tile_steps share_steps chunk_frames chunks shares parity parity_mask"),
+        *_longs("threads work work_size"),
     ]
 
 
@@ -57,9 +61,11 @@ class Tile(ctypes.Structure):
     """Where one thread stands. It lies just before the thread's work area."""
 
     _fields_ = [
-        *_longs("thread share chunk item wave length frames first end"),
+        *_longs("thread share chunk item wave length frames parts first end"),
         # The tile's first frame and number of frames; its sample table's origin; what to prefetch next.
         *_longs("frame count table ahead"),
+        # The samples of the waveform's gradient that this chunk has yet to clear.
+        *_longs("uncleared uncleared_end"),
         # The half of the lanes that a float64 pass works on, as a lane number.
         *_longs("half"),
         *_singles("peak"),

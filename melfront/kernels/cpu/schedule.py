@@ -15,7 +15,7 @@ from melfront.kernels.cpu.vector import REGISTERS
 
 _REAL_RADICES = (8, 10, 12, 14, 15, 16, 18, 20, 21, 24, 25, 28, 32)
 _COMPLEX_RADICES = (16, 15, 14, 12, 10, 9, 8, 7, 6, 5, 4, 3, 2)
-_SPILL_COST = 9
+_SPILL_COST = 7
 
 
 class Pass(NamedTuple):
@@ -34,11 +34,11 @@ def _products(size: int, largest: int) -> Iterator[tuple[int, ...]]:
 
 
 def _work_per_point(radix: int, vectors: int) -> float:
-    """Vector operations for each complex value in a pass: the butterfly's, about 6 to move and twiddle it, and
+    """Vector operations for each complex value in a pass: the butterfly's, about 11 to move and twiddle it, and
     more for the share of its `vectors` that the registers cannot hold."""
     per_prime = {2: 2.2, 3: 4.2, 5: 6.6, 7: 9.6}
     arithmetic = sum(cost for prime, cost in per_prime.items() for power in range(1, 6) if radix % prime**power == 0)
-    return 6 + arithmetic + _SPILL_COST * max(1 - REGISTERS / vectors, 0)
+    return 11 + arithmetic + _SPILL_COST * max(1 - REGISTERS / vectors, 0)
 
 
 def radices(n_fft: int) -> tuple[int, ...]:
@@ -70,10 +70,26 @@ def group_pitch(n_fft: int, lanes: int) -> int:
     return n_fft // radices(n_fft)[0] * 2 * lanes + 16
 
 
+def spectrum_rows(n_fft: int, lanes: int) -> np.ndarray:
+    """Each bin's row, then a spare row. A butterfly's bins lie a power of two apart, and would fight for one of the
+    cache's sets: so every 4 KB is followed by a cache line of rows that stay zero."""
+    bins = np.arange(n_fft // 2 + 2)
+    return bins + np.minimum(bins, n_fft // 2 - 1) * lanes // 1024 * max(16 // lanes, 1)
+
+
 def first_samples(n_fft: int, win: int) -> np.ndarray:
     """(butterflies, live): the place in the frame of each input of the first pass."""
     columns = n_fft // radices(n_fft)[0]
     return np.arange(columns)[:, None] + columns * np.arange(live_inputs(n_fft, win))
+
+
+def repetition(places: np.ndarray) -> tuple[int, int]:
+    """The shortest period after which every butterfly's places recur, and how much further on."""
+    for period in range(1, places.shape[1]):
+        skips = places[:, period:] - places[:, :-period]
+        if (skips == skips[0, 0]).all():
+            return period, int(skips[0, 0])
+    return places.shape[1], 0
 
 
 def first_offsets(places: np.ndarray, lanes: int) -> np.ndarray:
@@ -92,18 +108,23 @@ def complex_passes(n_fft: int, lanes: int) -> list[Pass]:
     for radix in rest:
         span //= radix
         angles = 2 * np.pi * (frequency[..., None] * span * np.arange(1, radix) % n_fft) / n_fft
-        factors = np.stack([np.cos(angles), np.tan(angles)], -1).reshape(*frequency.shape, -1).repeat(span, 1)
+        factors = np.stack([np.cos(angles), np.sin(angles)], -1).reshape(*frequency.shape, -1).repeat(span, 1)
         offsets = (start[..., None] + 2 * lanes * np.arange(span)).reshape(groups, -1, 1)
         frequency = frequency[..., None] + weight * np.arange(radix)
         if span == 1:
-            offsets = np.concatenate([offsets, lanes * _rows(frequency, n_fft, first)], -1)
+            offsets = np.concatenate(
+                [offsets, lanes * spectrum_rows(n_fft, lanes)[_folded(frequency, n_fft, first)]], -1
+            )
         passes.append(Pass(radix, 2 * lanes * span, offsets.astype(np.int32), factors))
         start = (start[..., None] + 2 * lanes * span * np.arange(radix)).reshape(groups, -1)
         frequency, weight = frequency.reshape(groups, -1), weight * radix
     return passes
 
 
-def _rows(bins: np.ndarray, n_fft: int, first: int) -> np.ndarray:
-    """A bin above n_fft / 2 stands for its mirror image; if its own group yields that too, for a spare row."""
-    repeated = (bins > n_fft // 2) & (2 * bins % first == 0)
-    return np.where(repeated, n_fft // 2 + 1, np.minimum(bins, n_fft - bins))
+def _folded(bins: np.ndarray, n_fft: int, first: int) -> np.ndarray:
+    """A bin above n_fft / 2 stands for its mirror image. Groups 0 and R/2 yield both; of the two, the one in the
+    butterfly with the higher first bin goes to the spare row. Nearly half their butterflies are then not needed."""
+    weight = n_fft // bins.shape[-1]
+    mirrored = -bins % n_fft
+    repeated = (2 * bins % first == 0) & (bins % weight * n_fft + bins > mirrored % weight * n_fft + mirrored)
+    return np.where(repeated, n_fft // 2 + 1, np.minimum(bins, mirrored))

@@ -6,7 +6,6 @@ import platform
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
@@ -102,6 +101,12 @@ for _operation, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "t
     _arithmetic(getattr(operator, _operation), _instruction)
 
 
+@primitive(types.void)
+def keep_loops_rolled(builder: Any) -> None:
+    """For a function whose loops are short: LLVM's unrolled forms spend more on their remainders than they save."""
+    builder.function.attributes.add("optsize")
+
+
 # Pointers. Nothing checks their bounds: launch.py vouches for every size.
 
 
@@ -144,6 +149,21 @@ def store(builder: Any, base: Any, offset: Any, value: Any) -> None:
     builder.store(value, _vector_at(builder, base, offset), align=4)
 
 
+class _VolatileLoad(ir.LoadInstr):
+    def descr(self, buf: list[str]) -> None:
+        super().descr(buf)
+        buf[-1] = buf[-1].replace("load", "load volatile", 1)
+
+
+def load_operand(builder: Any, address: Any) -> Any:
+    """A load for one use. With few registers it is volatile, so that LLVM neither merges it with another nor moves it
+    up: it then becomes the memory operand of that use, and holds no register."""
+    value = builder.load(address, align=4)
+    if REGISTERS == 16:
+        value.__class__ = _VolatileLoad
+    return value
+
+
 def _lanes_below(builder: Any, count: Any) -> Any:
     limit = spread(builder, builder.trunc(count, I32), INTS)
     return builder.icmp_signed("<", ir.Constant(INTS, list(range(LANES))), limit)
@@ -160,6 +180,11 @@ def load_first(builder: Any, base: Any, offset: Any, count: Any) -> Any:
 def store_first(builder: Any, base: Any, offset: Any, value: Any, count: Any) -> None:
     arguments = value, _vector_at(builder, base, offset), I32(4), _lanes_below(builder, count)
     call(builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), *arguments)
+
+
+@primitive(types.void, pointer, integer)
+def clear(builder: Any, base: Any, count: Any) -> None:
+    cgutils.memset(builder, base, builder.mul(count, count.type(4)), 0)
 
 
 @primitive(types.void, pointer, integer)
@@ -239,36 +264,9 @@ def inverse_root(builder: Any, value: Any) -> Any:
     return builder.fdiv(constant(1.0), root, flags=("afn", "arcp", "contract", "reassoc"))
 
 
-def _log_polynomial() -> list[float]:
-    """ln(1 + f) / f for 1 + f in [sqrt(1/2), sqrt(2)], highest power first; the error is under 1e-7."""
-    ends = [0.5**0.5 - 1, 2**0.5 - 1]
-    fit = np.polynomial.Chebyshev.interpolate(lambda f: np.log1p(f) / f, 7, ends)
-    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
-
-
-@primitive(vector, vector)
-def log(builder: Any, value: Any) -> Any:
-    """ln of a positive normal number m 2^e, as ln(m) + e ln(2). NaN and infinity pass through."""
-    bits = builder.bitcast(value, INTS)
-    root_half = int(np.float32(0.5**0.5).view(np.int32))
-    exponent = builder.ashr(builder.sub(bits, constant(root_half, INTS)), constant(23, INTS))
-    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, constant(23, INTS))), FLOATS)
-    fraction = builder.fsub(mantissa, constant(1.0))
-    # Estrin's scheme: three steps deep rather than seven, and it is the depth that takes the time.
-    terms, power = list(map(constant, _log_polynomial())), fraction
-    while len(terms) > 1:
-        terms = [fma.emit(builder, high, power, low) for high, low in zip(terms[::2], terms[1::2])]
-        power = builder.fmul(power, power)
-    scaled = builder.fmul(builder.sitofp(exponent, FLOATS), constant(float(np.log(2))))
-    result = fma.emit(builder, terms[0], fraction, scaled)
-    return builder.select(builder.fcmp_ordered("<", value, constant(float("inf"))), result, value)
-
-
-@primitive(types.void, pointer, integer, pointer, integer)
-def transpose(builder: Any, source: Any, source_pitch: Any, target: Any, target_pitch: Any) -> None:
-    """Copy a LANES x LANES block, turning rows into columns."""
-    index = source_pitch.type
-    rows = [load.emit(builder, source, builder.mul(source_pitch, index(row))) for row in range(LANES)]
+def transposed(builder: Any, source: Any, pitch: Any) -> list[Any]:
+    """The columns of a LANES x LANES block."""
+    rows = [load.emit(builder, source, builder.mul(pitch, pitch.type(row))) for row in range(LANES)]
     # Each round swaps one bit of the row number with the same bit of the lane number.
     for bit in (1 << power for power in reversed(range(LANES.bit_length() - 1))):
         low = ir.Constant(INTS, [LANES + lane - bit if lane & bit else lane for lane in range(LANES)])
@@ -276,8 +274,21 @@ def transpose(builder: Any, source: Any, source_pitch: Any, target: Any, target_
         for row in (row for row in range(LANES) if not row & bit):
             pair = rows[row], rows[row + bit]
             rows[row], rows[row + bit] = builder.shuffle_vector(*pair, low), builder.shuffle_vector(*pair, high)
-    for row, value in enumerate(rows):
-        store.emit(builder, target, builder.mul(target_pitch, index(row)), value)
+    return rows
+
+
+@primitive(types.void, pointer, integer, pointer, integer)
+def transpose(builder: Any, source: Any, source_pitch: Any, target: Any, target_pitch: Any) -> None:
+    """Copy a block, turning rows into columns."""
+    for row, value in enumerate(transposed(builder, source, source_pitch)):
+        store.emit(builder, target, builder.mul(target_pitch, target_pitch.type(row)), value)
+
+
+@primitive(types.void, pointer, integer, pointer, integer)
+def add_transposed(builder: Any, source: Any, source_pitch: Any, target: Any, target_pitch: Any) -> None:
+    for row, value in enumerate(transposed(builder, source, source_pitch)):
+        offset = builder.mul(target_pitch, target_pitch.type(row))
+        store.emit(builder, target, offset, builder.fadd(load.emit(builder, target, offset), value))
 
 
 # Denormals cost x86 a hundred cycles an operation, and lie far below every floor.

@@ -2,47 +2,59 @@
 
 from typing import Any
 
+from melfront.kernels.cpu.logarithm import LN_2, add_log1p, exponent, fraction
 from melfront.kernels.cpu.vector import (
     LANES,
     at,
     at_least,
+    first_lane,
     first_lanes,
     floats,
     fma,
+    keep_loops_rolled,
     largest,
     load,
-    log,
     splat,
     store,
     zero_if_below,
 )
 
+_NO_PEAK = -1e30
+
 
 def take_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
-    bands, floor, offset = at(work, job.bands), splat(job.floor), splat(job.offset)
-    multiplier, shift = splat(job.multiplier), splat(job.shift)
-    for row in range(0, job.n_mels * LANES, LANES):
-        store(bands, row, fma(log(at_least(load(bands, row) + offset, floor)), multiplier, shift))
+    keep_loops_rolled()
+    bands, fractions, end = at(work, job.bands), at(work, job.spare), job.n_mels * LANES
+    offset, floor, shift = splat(job.offset), splat(job.floor), splat(job.shift)
+    gain, per_octave = splat(job.multiplier), splat(job.multiplier * LN_2)
+    for row in range(0, end, LANES):
+        value = at_least(load(bands, row) + offset, floor)
+        store(fractions, row, fraction(value))
+        store(bands, row, fma(exponent(value), per_octave, fma(value, splat(0), shift)))  # times 0: NaN passes on
+    for row in range(0, end, LANES):
+        store(bands, row, add_log1p(load(bands, row), load(fractions, row), gain))
 
 
 def take_energy_log(job: Any, tile: Any, step: Any, work: Any) -> None:
-    store(work, job.energy, log(at_least(load(work, job.energy), splat(job.energy_floor))))
+    value = at_least(load(work, job.energy), splat(job.energy_floor))
+    store(work, job.energy, add_log1p(fma(exponent(value), splat(LN_2), value * splat(0)), fraction(value), splat(1)))
 
 
 def note_peak(job: Any, tile: Any, step: Any, work: Any) -> None:
     """Raise the chunk's peak to this tile's, passing over NaN."""
-    peak = before = splat(floats(job.peaks)[tile.chunk])
+    bands = at(work, job.bands)
+    a = b = c = d = before = splat(floats(job.peaks)[tile.chunk] if tile.frame > tile.first else _NO_PEAK)
     for band in range(job.n_mels):
-        peak = at_least(peak, load(work, job.bands + band * LANES))
+        a, b, c, d = b, c, d, at_least(a, load(bands, band * LANES))
+    peak = at_least(at_least(a, b), at_least(c, d))
     floats(job.peaks)[tile.chunk] = largest(first_lanes(peak, tile.count, before))
 
 
 def find_item_peak(job: Any, tile: Any, step: Any, work: Any) -> None:
     peaks = at(floats(job.peaks), tile.item * job.chunks)
-    peak = peaks[0]
-    for chunk in range(job.chunks):
-        peak = max(peak, peaks[chunk])
-    tile.peak = peak
+    tile.peak = _NO_PEAK
+    for chunk in range(tile.parts if tile.frames else 0):
+        tile.peak = max(tile.peak, peaks[chunk])
 
 
 def limit_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
@@ -53,11 +65,14 @@ def limit_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
 
 def limit_output(job: Any, tile: Any, step: Any, work: Any) -> None:
     """With no DCT to follow, limit a whole chunk where it lies, along its rows."""
-    lowest, end = tile.peak - job.span, tile.end
+    lowest, first, end = splat(tile.peak - job.span), tile.first, tile.end
+    whole = end - (end - first) % LANES
     for band in range(job.n_mels):
         row = at(floats(job.out), (tile.item * job.n_mels + band) * job.frames)
-        for frame in range(tile.first, end):
-            row[frame] = lowest if row[frame] < lowest else row[frame]
+        for frame in range(first, whole, LANES):
+            store(row, frame, at_least(load(row, frame), lowest))
+        for frame in range(whole, end):
+            row[frame] = first_lane(at_least(splat(row[frame]), lowest))
 
 
 def bands_adjoint(job: Any, tile: Any, step: Any, work: Any) -> None:

@@ -10,7 +10,21 @@ from typing import Any
 
 from melfront.kernels.cpu.compiler import helper
 from melfront.kernels.cpu.records import CONSTANT, REPLICATE, SYMMETRIC
-from melfront.kernels.cpu.vector import LANES, at, first_lane, floats, fma, load, splat, store, transpose
+from melfront.kernels.cpu.vector import (
+    LANES,
+    add_transposed,
+    at,
+    clear,
+    first_lane,
+    floats,
+    fma,
+    ints,
+    keep_loops_rolled,
+    load,
+    splat,
+    store,
+    transpose,
+)
 
 
 @helper
@@ -31,6 +45,7 @@ def _source(job: Any, index: int, length: int) -> int:
 
 def load_samples(job: Any, tile: Any, step: Any, work: Any) -> None:
     """Bring the sample table up to this tile."""
+    keep_loops_rolled()
     hop, rows, pitch, length, emphasis = job.hop, job.rows, job.pitch, tile.length, -job.signal_emphasis
     wave, staging = floats(tile.wave), at(work, job.staging)
     priming = (job.overlap + LANES - 1) // LANES * LANES
@@ -65,40 +80,50 @@ def load_samples(job: Any, tile: Any, step: Any, work: Any) -> None:
     tile.ahead = tile.wave + 4 * ((tile.frame + LANES + job.overlap) * hop - job.lead)
 
 
+@helper
+def _clear_up_to(job: Any, tile: Any, position: int) -> None:
+    """Each tile clears only what it is about to add to, which then is still in the cache."""
+    wave_grad, end = at(floats(job.wave_grad), tile.item * job.samples), min(position, tile.uncleared_end)
+    if end > tile.uncleared:
+        clear(at(wave_grad, tile.uncleared), end - tile.uncleared)
+        tile.uncleared = end
+
+
+def start_wave_grad(job: Any, tile: Any, step: Any, work: Any) -> None:
+    """Neighbouring chunks add to the same samples. So the even ones run first, and clear all that they reach; then
+    the odd ones clear what lies between. No two threads meet, and every sum has a fixed order."""
+    begin = tile.first * job.hop - job.lead + job.reach * job.parity
+    end = tile.end * job.hop - job.lead + job.reach * (1 - job.parity)
+    tile.uncleared = 0 if tile.first == 0 else min(max(begin, 0), job.samples)
+    tile.uncleared_end = job.samples if tile.end == tile.frames else min(end, job.samples)
+    if tile.frames == 0:
+        _clear_up_to(job, tile, job.samples)
+
+
 def add_frames(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Overlap-add the frames' gradient into the waveform's."""
+    """Overlap-add the frames' gradient into the waveform's. `offsets` has the place of every LANES-th sample's row,
+    and the rows between lie `stride` apart."""
+    keep_loops_rolled()
     hop, win, length, count = job.hop, job.win, tile.length, tile.count
-    grad, staging = at(work, job.frame_grad), at(work, job.staging)
+    blocks, pitch, staging = ints(step.offsets), step.stride, at(work, job.staging)
     wave_grad, first = at(floats(job.wave_grad), tile.item * job.samples), tile.frame * hop - job.lead
-    for row in range(win, (win + LANES - 1) // LANES * LANES):
-        store(grad, row * LANES, splat(0))
-    for row in range(0, win, LANES):
-        transpose(at(grad, row * LANES), LANES, staging, LANES)
+    # Mirrored samples can lie past the tile's own end.
+    _clear_up_to(job, tile, job.samples if tile.frame + LANES >= tile.end else first + LANES * hop + 2 * job.reach)
+    for row in range((win - 1) % LANES + 1, LANES):
+        store(work, blocks[(win - 1) // LANES] + row * pitch, splat(0))
+    for block in range((win + LANES - 1) // LANES):
+        grad, row = at(work, blocks[block]), block * LANES
         start = first + row
         if count == LANES and start >= 0 and start + (LANES - 1) * hop + LANES <= length:
-            for lane in range(LANES):
-                index = start + lane * hop
-                store(wave_grad, index, load(wave_grad, index) + load(staging, lane * LANES))
+            add_transposed(grad, pitch, at(wave_grad, start), hop)
             continue
+        transpose(grad, pitch, staging, LANES)
         for lane in range(count):
             index = start + lane * hop
             if 0 <= index <= length - LANES:
                 store(wave_grad, index, load(wave_grad, index) + load(staging, lane * LANES))
             elif job.pad_mode != CONSTANT or -LANES < index < length:
-                for step in range(min(LANES, win - row)):
-                    sample = _source(job, index + step, length)
+                for n in range(min(LANES, win - row)):
+                    sample = _source(job, index + n, length)
                     if sample >= 0:
-                        wave_grad[sample] += staging[lane * LANES + step]
-
-
-def clear_wave_grad(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Neighbouring chunks add to the same samples. So the even ones run first, each clearing the gradient for
-    itself and the next, and then the odd ones: no two threads meet, and every sum has a fixed order."""
-    if job.parity == 0:
-        begin = 0 if tile.first == 0 else tile.first * job.hop - job.lead
-        end = (tile.first + 2 * job.chunk_frames) * job.hop - job.lead
-        if tile.first + 3 * job.chunk_frames > tile.frames:
-            end = job.samples
-        wave_grad = at(floats(job.wave_grad), tile.item * job.samples)
-        for index in range(max(begin, 0), min(end, job.samples)):
-            wave_grad[index] = 0
+                        wave_grad[sample] += staging[lane * LANES + n]
