@@ -83,8 +83,8 @@ class Algebra:
     def _small_dft(self, x: list[Complex]) -> list[Complex]:
         size = len(x)
         if size == 4:
-            even, odd = self._small_dft(x[::2]), self._small_dft(x[1::2])
-            low, high = self._small_dft([even[0], odd[0]]), self._small_dft([even[1], self.rotate(odd[1], 1 / 4)])
+            (a, b), (c, d) = self._small_dft(x[::2]), self._small_dft(x[1::2])
+            low, high = self._small_dft([a, c]), self._small_dft([b, self.rotate(d, 1 / 4)])
             return [low[0], high[0], low[1], high[1]]
         if size == 2:
             return [self.mix(x[0], x[1]), self.mix(x[0], x[1], -1)]

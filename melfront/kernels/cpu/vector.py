@@ -155,10 +155,11 @@ class _VolatileLoad(ir.LoadInstr):
         buf[-1] = buf[-1].replace("load", "load volatile", 1)
 
 
-def load_operand(builder: Any, address: Any) -> Any:
+@primitive(vector, pointer, integer)
+def load_operand(builder: Any, base: Any, offset: Any, kind: Any = FLOATS) -> Any:
     """A load for one use. With few registers it is volatile, so that LLVM neither merges it with another nor moves it
     up: it then becomes the memory operand of that use, and holds no register."""
-    value = builder.load(address, align=4)
+    value = builder.load(builder.bitcast(builder.gep(base, [offset]), kind.as_pointer()), align=4)
     if REGISTERS == 16:
         value.__class__ = _VolatileLoad
     return value
@@ -220,6 +221,11 @@ def at_least(builder: Any, value: Any, floor: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", floor, value), floor, value)
 
 
+@primitive(vector, vector, vector)
+def at_most(builder: Any, value: Any, ceiling: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", ceiling, value), ceiling, value)
+
+
 @primitive(vector, vector, vector, vector, vector)
 def where_below(builder: Any, value: Any, limit: Any, below: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", value, limit), below, otherwise)
@@ -262,33 +268,6 @@ def inverse_root(builder: Any, value: Any) -> Any:
     """1 / sqrt(value). The flags let LLVM use the hardware's estimate and a Newton step."""
     root = call(builder, f"llvm.sqrt.v{LANES}f32", FLOATS, value, fastmath=("afn", "arcp", "contract", "reassoc"))
     return builder.fdiv(constant(1.0), root, flags=("afn", "arcp", "contract", "reassoc"))
-
-
-def transposed(builder: Any, source: Any, pitch: Any) -> list[Any]:
-    """The columns of a LANES x LANES block."""
-    rows = [load.emit(builder, source, builder.mul(pitch, pitch.type(row))) for row in range(LANES)]
-    # Each round swaps one bit of the row number with the same bit of the lane number.
-    for bit in (1 << power for power in reversed(range(LANES.bit_length() - 1))):
-        low = ir.Constant(INTS, [LANES + lane - bit if lane & bit else lane for lane in range(LANES)])
-        high = ir.Constant(INTS, [LANES + lane if lane & bit else lane + bit for lane in range(LANES)])
-        for row in (row for row in range(LANES) if not row & bit):
-            pair = rows[row], rows[row + bit]
-            rows[row], rows[row + bit] = builder.shuffle_vector(*pair, low), builder.shuffle_vector(*pair, high)
-    return rows
-
-
-@primitive(types.void, pointer, integer, pointer, integer)
-def transpose(builder: Any, source: Any, source_pitch: Any, target: Any, target_pitch: Any) -> None:
-    """Copy a block, turning rows into columns."""
-    for row, value in enumerate(transposed(builder, source, source_pitch)):
-        store.emit(builder, target, builder.mul(target_pitch, target_pitch.type(row)), value)
-
-
-@primitive(types.void, pointer, integer, pointer, integer)
-def add_transposed(builder: Any, source: Any, source_pitch: Any, target: Any, target_pitch: Any) -> None:
-    for row, value in enumerate(transposed(builder, source, source_pitch)):
-        offset = builder.mul(target_pitch, target_pitch.type(row))
-        store.emit(builder, target, offset, builder.fadd(load.emit(builder, target, offset), value))
 
 
 # Denormals cost x86 a hundred cycles an operation, and lie far below every floor.

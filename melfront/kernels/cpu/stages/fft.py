@@ -71,18 +71,21 @@ class Butterfly(Algebra):
         self.builder.store(value, self._row(index), align=4)
 
     def _parts(self, index: int) -> list[Any]:
-        real = self.builder.bitcast(
-            self.builder.gep(self.data, [I64(self.shape.stride * index)]), self.kind.as_pointer()
-        )
-        return [real, self.builder.gep(real, [I64(1)])]
+        return [I64(self.shape.stride * index + part) for part in (0, LANES)]
+
+    def _address(self, part: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(self.data, [part]), self.kind.as_pointer())
 
     def read(self, index: int) -> Complex:
-        real, imag = (self.builder.load(part, align=4) for part in self._parts(index))
+        real, imag = (self.builder.load(self._address(part), align=4) for part in self._parts(index))
         return Term(real), Term(imag)
+
+    def _operands(self, index: int) -> list[Any]:
+        return [v.load_operand.emit(self.builder, self.data, part, self.kind) for part in self._parts(index)]
 
     def write(self, index: int, z: Complex) -> None:
         for part, term in zip(self._parts(index), z):
-            self.builder.store(self.value(term), part, align=4)
+            self.builder.store(self.value(term), self._address(part), align=4)
 
     def sources(self, read: Callable[[int], Complex]) -> list[Source]:
         return [functools.partial(read, index) for index in range(self.radix)]
@@ -99,10 +102,9 @@ class Butterfly(Algebra):
 
     def transform(self) -> Outputs:
         def read(index: int) -> Complex:
-            parts = self._parts(index)
-            return self._twiddled(index, lambda: [v.load_operand(self.builder, part) for part in parts])
+            return self._twiddled(index, lambda: self._operands(index)) if index else self.read(0)
 
-        return self.dft([functools.partial(self.read, 0), *self.sources(read)[1:]])
+        return self.dft(self.sources(read))
 
     def transform_back(self, read: Callable[[int], Complex]) -> None:
         for index, z in self.inverse_dft(self.sources(read)):
@@ -139,7 +141,7 @@ class Butterfly(Algebra):
 
         def read(index: int) -> Complex:
             gain = self.read_row(index)
-            real, imag = (self.builder.fmul(v.load_operand(self.builder, part), gain) for part in self._parts(index))
+            real, imag = (self.builder.fmul(part, gain) for part in self._operands(index))
             return Term(real), Term(imag)
 
         self.transform_back(read)

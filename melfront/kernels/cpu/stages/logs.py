@@ -14,6 +14,7 @@ from melfront.kernels.cpu.vector import (
     keep_loops_rolled,
     largest,
     load,
+    load_operand,
     splat,
     store,
     zero_if_below,
@@ -65,12 +66,14 @@ def limit_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
 
 def limit_output(job: Any, tile: Any, step: Any, work: Any) -> None:
     """With no DCT to follow, limit a whole chunk where it lies, along its rows."""
+    keep_loops_rolled()
     lowest, first, end = splat(tile.peak - job.span), tile.first, tile.end
     whole = end - (end - first) % LANES
     for band in range(job.n_mels):
         row = at(floats(job.out), (tile.item * job.n_mels + band) * job.frames)
         for frame in range(first, whole, LANES):
-            store(row, frame, at_least(load(row, frame), lowest))
+            # After a plain load LLVM makes this a masked store, which takes some CPUs twenty cycles.
+            store(row, frame, at_least(load_operand(row, frame), lowest))
         for frame in range(whole, end):
             row[frame] = first_lane(at_least(splat(row[frame]), lowest))
 

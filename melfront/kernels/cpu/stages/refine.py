@@ -13,11 +13,10 @@ from melfront.kernels.cpu.vector import (
     LANES,
     all_zero,
     at,
-    at_least,
+    at_most,
     doubles,
     first_lanes,
     floats,
-    fma,
     ints,
     load,
     splat,
@@ -45,14 +44,15 @@ def order_wide_window(address: int) -> None:
 def refine_quiet_bands(job: Any, tile: Any, step: Any, work: Any) -> None:
     """`offsets` lists the float64 steps, which leave their bands in the spare area; `count` is the power."""
     bands, spare, heights = at(work, job.bands), at(work, job.spare), floats(job.heights)
-    offset, floor, none = splat(job.offset), splat(0.9 * job.floor), splat(-1e30)
-    level, weakest = load(work, job.power), none  # weakest is negated, so that at_least finds it
+    offset, floor, none = splat(job.offset), splat(0.9 * job.floor), splat(1e30)
+    level, weakest = load(work, job.power), none
     for band in range(job.n_mels):
         value = load(bands, band * LANES) + offset
-        level = fma(value, splat(heights[band]), level)
-        weakest = at_least(weakest, where_below(value, floor, none, value * splat(-heights[band])))
+        scaled = value * splat(heights[band])
+        level = level + scaled
+        weakest = at_most(weakest, where_below(value, floor, none, scaled))
     ratio = job.n_bins * _SAFE_RATIO
-    limit = weakest * splat(-ratio if step.count == 2 else -(ratio**0.5))
+    limit = weakest * splat(ratio if step.count == 2 else ratio**0.5)
     unsafe = first_lanes(where_below(limit, level, splat(1), splat(0)), tile.count, splat(0))
     if all_zero(unsafe):
         return

@@ -10,9 +10,9 @@ from typing import Any
 
 from melfront.kernels.cpu.compiler import helper
 from melfront.kernels.cpu.records import CONSTANT, REPLICATE, SYMMETRIC
+from melfront.kernels.cpu.transposition import add_transposed, transpose
 from melfront.kernels.cpu.vector import (
     LANES,
-    add_transposed,
     at,
     clear,
     first_lane,
@@ -23,7 +23,6 @@ from melfront.kernels.cpu.vector import (
     load,
     splat,
     store,
-    transpose,
 )
 
 

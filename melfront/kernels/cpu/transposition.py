@@ -1,0 +1,45 @@
+"""Turning the rows of a LANES x LANES block into columns, in registers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from melfront.kernels.cpu.vector import INTS, LANES, integer, load, pointer, primitive, store
+
+
+def _rows(builder: Any, start: Any, pitch: Any) -> Iterator[tuple[Any, Any]]:
+    """Each row as a pointer and an offset. The empty assembly hides how the pointer moves: LLVM would keep a pointer
+    of its own for every row of a loop's blocks, and run out of registers."""
+    for _ in range(LANES // 2):
+        start = builder.asm(ir.FunctionType(start.type, [start.type]), "", "=r,0", [start], side_effect=False)
+        yield from ((start, pitch.type(0)), (start, pitch))
+        start = builder.gep(start, [builder.add(pitch, pitch)])
+
+
+def _columns(builder: Any, source: Any, pitch: Any) -> list[Any]:
+    rows = [load.emit(builder, *place) for place in _rows(builder, source, pitch)]
+    # Each round pairs the rows that differ in one bit. Blocks of four lanes change places, and then interleave.
+    for bit in (1 << power for power in reversed(range(LANES.bit_length() - 1))):
+        if bit >= 4:
+            picks, step = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)], bit
+        else:
+            picks, step = [lane % 2 * LANES + lane // 4 * 4 + lane % 4 // 2 for lane in range(LANES)], 2
+        low, high = ir.Constant(INTS, picks), ir.Constant(INTS, [pick + step for pick in picks])
+        for row in (row for row in range(LANES) if not row & bit):
+            pair = rows[row], rows[row + bit]
+            rows[row], rows[row + bit] = builder.shuffle_vector(*pair, low), builder.shuffle_vector(*pair, high)
+    return rows
+
+
+@primitive(types.void, pointer, integer, pointer, integer)
+def transpose(builder: Any, source: Any, source_pitch: Any, target: Any, target_pitch: Any) -> None:
+    for value, place in zip(_columns(builder, source, source_pitch), _rows(builder, target, target_pitch)):
+        store.emit(builder, *place, value)
+
+
+@primitive(types.void, pointer, integer, pointer, integer)
+def add_transposed(builder: Any, source: Any, source_pitch: Any, target: Any, target_pitch: Any) -> None:
+    for value, place in zip(_columns(builder, source, source_pitch), _rows(builder, target, target_pitch)):
+        store.emit(builder, *place, builder.fadd(load.emit(builder, *place), value))
