@@ -38,8 +38,32 @@ def conjugate(z: Complex) -> Complex:
     return z[0], z[1].times(-1)
 
 
-def _outer_radix(size: int) -> int:
-    return 4 if size % 4 == 0 and size > 8 else next(prime for prime in (2, 3, 5, 7) if size % prime == 0)
+class _Split(NamedTuple):
+    """A DFT as `radix` parts of size `rest`, joined column by column. Coprime sizes need no rotations between
+    the two, given the right order (Good and Thomas)."""
+
+    radix: int
+    rest: int
+
+    @classmethod
+    def of(cls, size: int) -> "_Split":
+        choices = [cls(radix, size // radix) for radix in (4, 2, 3, 5, 7) if size % radix == 0]
+        return max(choices, key=lambda split: (split.is_coprime, split != (4, 2)))
+
+    @property
+    def is_coprime(self) -> bool:
+        return math.gcd(*self) == 1
+
+    def inputs(self, part: int) -> list[int]:
+        first = part * self.rest if self.is_coprime else part
+        return [(first + self.radix * n) % (self.radix * self.rest) for n in range(self.rest)]
+
+    def outputs(self, column: int) -> list[int]:
+        indices = range(column, self.radix * self.rest, self.rest)
+        return sorted(indices, key=lambda index: index % self.radix if self.is_coprime else index)
+
+    def turns(self, part: int, column: int) -> float:
+        return 0 if self.is_coprime else part * column / (self.radix * self.rest)
 
 
 class Algebra:
@@ -109,12 +133,11 @@ class Algebra:
         if size == 1:
             yield 0, sources[0]()
             return
-        radix = _outer_radix(size)
-        rest = size // radix
-        parts = [dict(self.dft(sources[j::radix], real)) for j in range(radix)]
+        radix, rest = split = _Split.of(size)
+        parts = [dict(self.dft([sources[n] for n in split.inputs(j)], real)) for j in range(radix)]
         for k in range(rest // 2 + 1 if real else rest):
-            outputs = self._small_dft([self.rotate(parts[j][k], j * k / size) for j in range(radix)])
-            for index, z in zip(range(k, size, rest), outputs):
+            outputs = self._small_dft([self.rotate(parts[j][k], split.turns(j, k)) for j in range(radix)])
+            for index, z in zip(split.outputs(k), outputs):
                 if not real or 2 * index <= size:
                     yield index, z
                 elif 2 * k % rest:
@@ -128,19 +151,18 @@ class Algebra:
         if size == 1:
             yield 0, half[0]()[0]
             return
-        radix = _outer_radix(size)
-        rest = size // radix
+        radix, rest = split = _Split.of(size)
         parts: list[list[Complex]] = [[] for _ in range(radix)]
         for k in range(rest // 2 + 1):
             column = []
-            for index in range(k, size, rest):
+            for index in split.outputs(k):
                 if 2 * index > size:
                     column.append(conjugate(half[size - index]()) if 2 * k % rest else (ZERO, ZERO))
                 else:
                     column.append(half[index]() if 2 * index % size else (half[index]()[0], ZERO))
             outputs = self._small_dft(column)
             for j in range(radix):
-                parts[j].append(self.rotate(outputs[-j], -j * k / size))
+                parts[j].append(self.rotate(outputs[-j], -split.turns(j, k)))
         for j, part in enumerate(parts):
             sources: list[Source] = [functools.partial(part.__getitem__, k) for k in range(len(part))]
-            yield from ((j + radix * n, term) for n, term in self.real_dft_adjoint(sources, rest))
+            yield from ((split.inputs(j)[n], term) for n, term in self.real_dft_adjoint(sources, rest))

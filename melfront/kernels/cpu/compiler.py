@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numba
 from numba.extending import register_jitable
 
-from melfront.kernels.cpu.records import STAGE
+from melfront.kernels.cpu.records import STAGE, Step
 from melfront.kernels.cpu.vector import target_features
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
@@ -69,3 +69,7 @@ def compiled(function: Callable[..., None], signature: Any = STAGE) -> int:
         function.__qualname__ = f"{name}_{_fingerprint()}"
         _compiled.setdefault(name, _obtain(function, signature))
     return _compiled[name].address
+
+
+def step(stage: Callable[..., None], **fields: int) -> Step:
+    return Step(compiled(stage), **fields)

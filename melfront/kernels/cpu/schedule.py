@@ -14,8 +14,10 @@ import numpy as np
 from melfront.kernels.cpu.vector import REGISTERS
 
 _REAL_RADICES = (8, 10, 12, 14, 15, 16, 18, 20, 21, 24, 25, 28, 32)
-_COMPLEX_RADICES = (16, 15, 14, 12, 10, 9, 8, 7, 6, 5, 4, 3, 2)
+_COMPLEX_RADICES = (20, 16, 15, 14, 12, 10, 9, 8, 7, 6, 5, 4, 3, 2)
 _SPILL_COST = 7
+# Operations for each complex value in a DFT of a prime's power. Coprime sizes just add up.
+_ARITHMETIC = {1: 0, 2: 2, 4: 4.2, 8: 7.5, 16: 10.3, 32: 12, 3: 5, 9: 13, 5: 10, 25: 23, 7: 14}
 
 
 class Pass(NamedTuple):
@@ -36,8 +38,7 @@ def _products(size: int, largest: int) -> Iterator[tuple[int, ...]]:
 def _work_per_point(radix: int, vectors: int) -> float:
     """Vector operations for each complex value in a pass: the butterfly's, about 11 to move and twiddle it, and
     more for the share of its `vectors` that the registers cannot hold."""
-    per_prime = {2: 2.2, 3: 4.2, 5: 6.6, 7: 9.6}
-    arithmetic = sum(cost for prime, cost in per_prime.items() for power in range(1, 6) if radix % prime**power == 0)
+    arithmetic = sum(_ARITHMETIC[math.gcd(radix, prime**5)] for prime in (2, 3, 5, 7))
     return 11 + arithmetic + _SPILL_COST * max(1 - REGISTERS / vectors, 0)
 
 
@@ -49,7 +50,9 @@ def radices(n_fft: int) -> tuple[int, ...]:
         later = sum(_work_per_point(radix, 2 * radix) for radix in split[1:])
         return n_fft / 2 * _work_per_point(split[0], split[0]) + values * later
 
-    splits = [(first, *rest) for first in _REAL_RADICES if n_fft % first == 0 for rest in _products(n_fft // first, 16)]
+    splits = [
+        (first, *rest) for first in _REAL_RADICES if n_fft % first == 0 for rest in _products(n_fft // first, n_fft)
+    ]
     return min(splits, key=cost)
 
 

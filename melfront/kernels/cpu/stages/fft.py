@@ -125,13 +125,28 @@ class Butterfly(Algebra):
         for index, z in self.transform():
             self.write(index, z)
 
+    def _write_power(self, index: int, z: Complex) -> None:
+        real, imag = map(self.value, z)
+        self.write_row(index, v.fma.emit(self.builder, real, real, self.builder.fmul(imag, imag)))
+
     def last(self, keep: bool = False) -> None:
         """Write |X|^2 to each bin's row of `origin`."""
         for index, z in self.transform():
-            real, imag = self.value(z[0]), self.value(z[1])
+            z = Term(self.value(z[0])), Term(self.value(z[1]))
             if keep:
-                self.write(index, (Term(real), Term(imag)))
-            self.write_row(index, v.fma.emit(self.builder, real, real, self.builder.fmul(imag, imag)))
+                self.write(index, z)
+            self._write_power(index, z)
+
+    def last_real(self) -> None:
+        """Groups 0 and R/2 at once, as both are real: the even and the odd bins of a DFT of twice the size.
+        The second group's place follows the rows' offsets."""
+        sources = self.sources(lambda index: (self.read(index)[0], ZERO))
+        for index, z in self.dft(sources, real=True):
+            self._write_power(2 * index, z)
+        self.data = self.builder.gep(self.data, [self.offset(self.shape.period)])
+        for index, z in self.dft(sources + self.sources(lambda _: (ZERO, ZERO)), real=True):
+            if index % 2:
+                self._write_power(index, z)
 
     def last_kept(self) -> None:
         self.last(keep=True)
