@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import melfront
-from melfront.kernels.cpu import schedule
+from melfront.kernels.cpu import launch, schedule
 from melfront.kernels.support import CPU_SIZES
 from melfront.presets import PRESETS
 from tests.helpers import ROOT, best_clip, max_error, noise, relative_error, run_python, values_and_gradients
@@ -113,6 +113,42 @@ def test_a_dct_with_rows_of_no_symmetry(n_mels):
     module = melfront.MFCC(16000, n_mels, n_mels)
     module.dct.basis[::3] = noise(n_mels)
     assert_matches_float64(module, noise(2, 5000))
+
+
+@pytest.mark.parametrize("share", [0.03, 1])
+def test_filters_that_overlap_anyhow(share):
+    """Triangles meet only their neighbours, and the kernel has a short cut for that."""
+    mfcc = melfront.MFCC(16000, 5, 11, 2048, 1500)
+    weights = mfcc.filterbank.weights
+    weights.copy_(torch.rand_like(weights) * (torch.rand_like(weights) < share))
+    assert_matches_float64(mfcc, noise(2, 5000))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"pad_mode": "reflect"},
+        {"pad_mode": "symmetric", "framing": "midpoint", "pad": 3000},
+        {"framing": "valid", "hop_length": 700},
+        {"pad_mode": "replicate", "hop_length": 3},
+    ],
+)
+def test_results_are_written_whole_into_used_memory(options, monkeypatch):
+    monkeypatch.setattr(launch, "on_huge_pages", lambda fresh: fresh.fill_(math.nan))
+    mfcc = melfront.MFCC(16000, **options)
+    hop = mfcc.plan.frames.hop
+    lengths = torch.tensor([1100 * hop, 768 * hop + 1, 512 * hop - 1, 399, 1, 0])  # four chunks, and fewer
+    assert_matches_float64(mfcc, noise(len(lengths), 1100 * hop), lengths, tolerance=1e-3)
+
+
+@pytest.mark.parametrize("n_fft", [400, 512, 2048])
+def test_nan_stays_in_its_own_frames(n_fft):
+    mfcc, wave = melfront.MFCC(16000, n_fft=n_fft, win_length=n_fft, window="hamming"), noise(2, 20000)
+    wave[0, 5000] = math.nan
+    for ours, expected in zip(values_and_gradients(mfcc, wave), values_and_gradients(mfcc, wave.double())):
+        assert torch.equal(ours.isnan(), expected.isnan())
+        assert ours[0].isnan().any() and relative_error(ours.nan_to_num(), expected.nan_to_num()) < 1e-4
 
 
 def test_top_db_over_many_items_and_chunks():

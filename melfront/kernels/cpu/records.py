@@ -53,7 +53,7 @@ class Job(ctypes.Structure):
         *_longs("logs peaks wave_grad weight_grad lane_sums share_sums"),
         # The work: lists of steps, and how it is cut up. A chunk runs if its index & parity_mask is `parity`.
         *_longs("chunk_steps tile_steps share_steps chunk_frames chunks shares parity parity_mask"),
-        *_longs("threads work work_size"),
+        *_longs("work work_size"),
     ]
 
 
