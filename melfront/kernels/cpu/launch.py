@@ -61,6 +61,7 @@ class _Call:
         self.threads = min(wanted, torch.get_num_threads()) if wanted > 1 else 1
         self.program.reserve(self.threads)
         _entry(prepare)(self.program.address)
+        _entry(pack_by_rows)(self.program.address)
         if dct is not None:
             job.is_backward = is_backward
             _entry(pack_dct)(self.program.address)
@@ -113,8 +114,6 @@ def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_w
     wave_grad = on_huge_pages(grad.new_empty(operands.wave.shape if need_wave else 0))
     weight_grad = grad.new_zeros(operands.weights.shape if need_weights else 0)
     job.out, job.wave_grad, job.weight_grad = grad.data_ptr(), wave_grad.data_ptr(), weight_grad.data_ptr()
-    if need_wave:
-        _entry(pack_by_rows)(call.program.address)
     if need_weights:
         lane_sums = grad.new_zeros(call.threads, job.n_weights, LANES)
         share_sums = grad.new_zeros(min(job.batch * job.chunks, _MAX_SHARES), job.n_weights)

@@ -32,6 +32,7 @@ class Layout:
             **{name: getattr(frames, name) for name in _COPIED},
             **plan.log._asdict(),
             pad_mode=PAD_MODES.index(frames.pad_mode),
+            power_exponent=frames.power,
             energy_gain=plan.energy_gain,
             energy_floor=plan.energy_floor,
             dct_shift=plan.dct_shift,
@@ -83,8 +84,8 @@ class Layout:
             "extents": 5 * math.ceil(job.n_mels / 4),
             "packed": (job.n_mels + 3) * job.spectrum_rows,
             "heights": job.n_mels + 3,
-            "owners": job.spectrum_rows,
-            "pairs": 2 * job.spectrum_rows,
+            "owners": job.spectrum_rows + 1,  # the spare row has no weights
+            "pairs": 2 * (job.spectrum_rows + 1),
             "extras": 3 * job.n_mels * job.n_bins,
             "symmetries": side,
             "block_heads": side * (2 + block),

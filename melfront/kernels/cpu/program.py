@@ -23,12 +23,18 @@ class Program(Layout):
         # Pre-emphasis flattens the spectrum and rounds in float32 anyway, and top_db hides the quietest bands.
         hidden = 0 <= log.span <= log.multiplier * math.log(1e8) * frames.power / 2 * 1.001
         self.refined = plan.log_place != "none" and not (self.is_shaped or frames.signal_emphasis or hidden)
+        self._may_route = frames.power == 2 and plan.energy != "spectrum"
         self._transform = Transform(self)
         self._lists: dict[Any, Lists] = {}
 
+    @property
+    def routed(self) -> bool:
+        """Whether this call's bins can go straight to their bands, with no spectrum between."""
+        return self._may_route and self.job.n_extras == 0
+
     def lists(self, build: Callable[..., tuple[list[Step], ...]], *arguments: bool) -> Lists:
         """The steps that the method `build` gives, made once."""
-        key = build, arguments
+        key = build, arguments, self.routed
         if key not in self._lists:
             chunk, tile, share = map(self.keep_steps, build(self, *arguments))
             self._lists[key] = chunk, tile, share
@@ -38,19 +44,21 @@ class Program(Layout):
         steps = self._transform.forward(keep, wide)
         return [*steps, step(spectrum.take_roots)] if self.plan.frames.power == 1 else steps
 
-    def _bands(self, keep: bool = False) -> list[Step]:
+    def _bands(self, routed: bool, keep: bool = False) -> list[Step]:
         steps = [step(samples.load_samples)]
         if self.is_shaped:
             steps.append(step(shaping.shape_frames))
         if self.plan.energy == "windowed":
             steps.append(step(shaping.windowed_energy))
+        if routed:
+            return [*steps, step(filters.clear_bands), *self._transform.forward(keep, routed=True)]
         steps += self._spectrum(keep)
         if self.plan.energy == "spectrum":
             steps.append(step(spectrum.spectrum_energy))
         return [*steps, step(filters.apply_filters, target=self.job.bands)]
 
     def _log_bands(self) -> list[Step]:
-        steps = self._bands()
+        steps = self._bands(self.routed)
         if self.refined:
             again = self.keep_steps([*self._spectrum(wide=True), step(filters.apply_filters, target=self.job.spare)])
             steps.append(step(refine.refine_quiet_bands, offsets=again, count=int(self.plan.frames.power)))
@@ -91,7 +99,7 @@ class Program(Layout):
     def backward(self, need_wave: bool, need_weights: bool) -> tuple[list[Step], ...]:
         """Each tile's spectrum is computed again, and then undone."""
         job, (first, count, _) = self.job, self._output_rows()
-        steps, source = self._bands(keep=need_wave), job.spare
+        steps, source = self._bands(self.routed and not need_weights, keep=need_wave), job.spare
         steps.append(step(rows.read_rows, source=first, target=source, count=count))
         if self._n_dct is not None:
             steps.append(step(dct.product(job.block_rows), source=source, target=job.power_grad))
@@ -110,10 +118,11 @@ class Program(Layout):
         if self._has_energy:
             steps.append(step(rows.read_rows, source=self._output_rows()[2], target=job.energy_grad, count=1))
             steps.append(step(logs.take_energy_log_adjoint))
-        steps.append(step(filters.spread_to_bins, stride=power, count=energy == "spectrum"))
+        if not self.routed:
+            steps.append(step(filters.spread_to_bins, count=power if energy == "spectrum" else 0))
         if power == 1:
             steps.append(step(spectrum.take_roots_adjoint))
-        adjoint, places, pitch = self._transform.adjoint()
+        adjoint, places, pitch = self._transform.adjoint(self.routed)
         steps += adjoint
         if energy == "windowed":
             steps.append(step(shaping.windowed_energy_adjoint))

@@ -36,11 +36,13 @@ class Job(ctypes.Structure):
         # The plan.
         *_longs("win reach hop lead slack min_frames pad pad_mode remove_dc n_bins n_mels n_dct n_rows"),
         *_singles("signal_emphasis frame_emphasis floor offset multiplier shift span"),
-        *_singles("energy_gain energy_floor dct_shift"),
+        *_singles("power_exponent energy_gain energy_floor dct_shift"),
         # The sample table: its rows and pitch, its columns past a tile, and each sample's place in it.
         *_longs("rows pitch overlap places"),
         # The spectrum's rows: their number, each bin's row, and each row's bin or -1.
         *_longs("spectrum_rows bin_rows row_bins"),
+        # The routes from the last pass to the bands, and the row that each stands for.
+        *_longs("routes route_rows n_routes"),
         # The window index of each input of the first pass, and the floats from one prefetch to the next.
         *_longs("taps n_taps advance"),
         # Areas of a thread's work, in floats from its start.

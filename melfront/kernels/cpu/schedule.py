@@ -116,7 +116,7 @@ def complex_passes(n_fft: int, lanes: int) -> list[Pass]:
         frequency = frequency[..., None] + weight * np.arange(radix)
         if span == 1:
             offsets = np.concatenate(
-                [offsets, lanes * spectrum_rows(n_fft, lanes)[_folded(frequency, n_fft, first)]], -1
+                [offsets, lanes * spectrum_rows(n_fft, lanes)[_folded(frequency, n_fft, first, rest[0])]], -1
             )
         passes.append(Pass(radix, 2 * lanes * span, offsets.astype(np.int32), factors))
         start = (start[..., None] + 2 * lanes * span * np.arange(radix)).reshape(groups, -1)
@@ -124,10 +124,10 @@ def complex_passes(n_fft: int, lanes: int) -> list[Pass]:
     return passes
 
 
-def _folded(bins: np.ndarray, n_fft: int, first: int) -> np.ndarray:
-    """A bin above n_fft / 2 stands for its mirror image. Groups 0 and R/2 yield both; of the two, the one in the
-    butterfly with the higher first bin goes to the spare row. Nearly half their butterflies are then not needed."""
-    weight = n_fft // bins.shape[-1]
+def _folded(bins: np.ndarray, n_fft: int, first: int, second: int) -> np.ndarray:
+    """A bin above n_fft / 2 stands for its mirror image. Groups 0 and R/2 yield both, and the one that comes from
+    the later output of the second pass goes to the spare row. Nearly half their work is then not needed."""
     mirrored = -bins % n_fft
-    repeated = (2 * bins % first == 0) & (bins % weight * n_fft + bins > mirrored % weight * n_fft + mirrored)
+    own, other = (one % (first * second) * n_fft + one for one in (bins, mirrored))
+    repeated = (2 * bins % first == 0) & (own > other)
     return np.where(repeated, n_fft // 2 + 1, np.minimum(bins, mirrored))

@@ -1,94 +1,29 @@
 """The passes of the FFT and of its adjoint: one small compiled function for each kind and radix.
 
-A pass runs `count` butterflies. Each reads its own row of `offsets` (into the work area) and of `factors`
-(window values, or twiddles as cosine and sine); schedule.py lays those rows out. A complex value is two
-vectors side by side.
+A pass runs `count` butterflies, whose rows of `offsets` lie `stride` bytes apart. schedule.py lays those rows out.
 """
 
 import functools
 import json
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from melfront.kernels.cpu import vector as v
-from melfront.kernels.cpu.butterflies import ZERO, Algebra, Complex, Outputs, Source, Term
+from melfront.kernels.cpu.butterflies import ZERO, Complex, Outputs, Source, Term
 from melfront.kernels.cpu.schedule import prefetches
+from melfront.kernels.cpu.stages.fft_memory import I64, Memory, Shape
 from melfront.kernels.cpu.vector import LANES, at, floats, ints, prefetch
 
-I64 = ir.IntType(64)
-HALF, DOUBLES = ir.VectorType(ir.FloatType(), LANES // 2), ir.VectorType(ir.DoubleType(), LANES // 2)
 
-
-class Shape(NamedTuple):
-    """What a pass is compiled for. Distances are in floats, and cost nothing when they are constants."""
-
-    kind: str
-    radix: int
-    stride: int  # between a butterfly's complex values
-    rows: int = 0  # of the origin, for each butterfly: samples that are not zero padding, or bins
-    period: int = 0  # only so many rows have an offset of their own ...
-    skip: int = 0  # ... and the next ones lie this much further on
-    wide: bool = False  # half the lanes, in float64
-
-
-class Butterfly(Algebra):
-    """One butterfly's view of memory, and the code of each kind. `origin` holds the samples or the spectrum."""
-
-    def __init__(self, builder: Any, shape: Shape, values: list[Any]) -> None:
-        super().__init__(builder, DOUBLES if shape.wide else v.FLOATS)
-        self.shape, self.radix, self.outer = shape, shape.radix, HALF if shape.wide else v.FLOATS
-        work, self.origin, self.offsets, factors = values
-        self.factors = builder.inttoptr(factors, self.kind.element.as_pointer())
-        self._offsets: dict[int, Any] = {}
-        self.data = v.at.emit(builder, work, self.offset(0))
-        # Else spilled registers straddle cache lines. llvmlite writes `alignstack` only beside another attribute.
-        builder.function.attributes.add("nounwind")
-        builder.function.attributes.alignstack = 64
-
-    def offset(self, index: int) -> Any:
-        return self.builder.sext(self.builder.load(self.builder.gep(self.offsets, [I64(index)])), I64)
-
-    def factor(self, index: int) -> Any:
-        return v.spread(self.builder, self.builder.load(self.builder.gep(self.factors, [I64(index)])), self.kind)
-
-    def _row(self, index: int) -> Any:
-        turn, place = divmod(index, self.shape.period)
-        if place not in self._offsets:
-            self._offsets[place] = self.offset(1 + place)
-        row = self.builder.gep(self.builder.gep(self.origin, [self._offsets[place]]), [I64(turn * self.shape.skip)])
-        return self.builder.bitcast(row, self.outer.as_pointer())
-
-    def read_row(self, index: int) -> Any:
-        value = self.builder.load(self._row(index), align=4)
-        return value if self.outer == self.kind else self.builder.fpext(value, self.kind)
-
-    def write_row(self, index: int, value: Any) -> None:
-        value = value if self.outer == self.kind else self.builder.fptrunc(value, self.outer)
-        self.builder.store(value, self._row(index), align=4)
-
-    def _parts(self, index: int) -> list[Any]:
-        return [I64(self.shape.stride * index + part) for part in (0, LANES)]
-
-    def _address(self, part: Any) -> Any:
-        return self.builder.bitcast(self.builder.gep(self.data, [part]), self.kind.as_pointer())
-
-    def read(self, index: int) -> Complex:
-        real, imag = (self.builder.load(self._address(part), align=4) for part in self._parts(index))
-        return Term(real), Term(imag)
-
-    def _operands(self, index: int) -> list[Any]:
-        return [v.load_operand.emit(self.builder, self.data, part, self.kind) for part in self._parts(index)]
-
-    def write(self, index: int, z: Complex) -> None:
-        for part, term in zip(self._parts(index), z):
-            self.builder.store(self.value(term), self._address(part), align=4)
+class Butterfly(Memory):
+    """The code of each kind of pass."""
 
     def sources(self, read: Callable[[int], Complex]) -> list[Source]:
-        return [functools.partial(read, index) for index in range(self.radix)]
+        return [functools.partial(read, index) for index in range(self.shape.radix)]
 
     def _twiddled(self, index: int, fetch: Callable[[], list[Any]], back: bool = False) -> Complex:
         """Times cos - i sin, or its conjugate. Each product calls `fetch` for the real and imaginary parts."""
@@ -102,7 +37,7 @@ class Butterfly(Algebra):
 
     def transform(self) -> Outputs:
         def read(index: int) -> Complex:
-            return self._twiddled(index, lambda: self._operands(index)) if index else self.read(0)
+            return self._twiddled(index, lambda: self.operands(index)) if index else self.read(0)
 
         return self.dft(self.sources(read))
 
@@ -127,36 +62,52 @@ class Butterfly(Algebra):
 
     def _write_power(self, index: int, z: Complex) -> None:
         real, imag = map(self.value, z)
-        self.write_row(index, v.fma.emit(self.builder, real, real, self.builder.fmul(imag, imag)))
+        power = v.fma.emit(self.builder, real, real, self.builder.fmul(imag, imag))
+        if index == 0 or not self.shape.routed:  # refine.py reads bin 0, which may be in no band
+            self.write_row(index, power)
+        for band, weight in self.route(index) if self.shape.routed else ():
+            self.builder.store(v.fma.emit(self.builder, weight, power, self.builder.load(band, align=4)), band, align=4)
+
+    def _gain(self, index: int) -> Any:
+        if not self.shape.routed:
+            return self.read_row(index)
+        own, neighbour = ((self.builder.load(band, align=4), weight) for band, weight in self.route(index))
+        return v.fma.emit(self.builder, *neighbour, self.builder.fmul(*own))
 
     def last(self, keep: bool = False) -> None:
-        """Write |X|^2 to each bin's row of `origin`."""
+        """Write |X|^2 to each bin's row, or add it to the bin's bands."""
         for index, z in self.transform():
             z = Term(self.value(z[0])), Term(self.value(z[1]))
             if keep:
                 self.write(index, z)
             self._write_power(index, z)
 
-    def last_real(self) -> None:
-        """Groups 0 and R/2 at once, as both are real: the even and the odd bins of a DFT of twice the size.
-        The second group's place follows the rows' offsets."""
+    def _real_groups(self) -> Outputs:
+        """Groups 0 and R/2 are real, and yield the even and the odd bins of a DFT of twice the size, up to its middle.
+        The second group lies `skip` further on."""
         sources = self.sources(lambda index: (self.read(index)[0], ZERO))
-        for index, z in self.dft(sources, real=True):
-            self._write_power(2 * index, z)
-        self.data = self.builder.gep(self.data, [self.offset(self.shape.period)])
-        for index, z in self.dft(sources + self.sources(lambda _: (ZERO, ZERO)), real=True):
-            if index % 2:
-                self._write_power(index, z)
+        yield from ((2 * index, z) for index, z in self.dft(sources, real=True))
+        self.data = v.at.emit(self.builder, self.data, I64(self.shape.skip))
+        padded = sources + self.sources(lambda _: (ZERO, ZERO))
+        yield from ((index, z) for index, z in self.dft(padded, real=True) if index % 2)
+
+    def middle_real(self) -> None:
+        for index, z in self._real_groups():
+            self.write(index // 2, z)
+
+    def last_real(self) -> None:
+        for index, z in self._real_groups():
+            self._write_power(index, z)
 
     def last_kept(self) -> None:
         self.last(keep=True)
 
     def last_adjoint(self) -> None:
-        """Start from the kept X, times each bin's row of `origin`."""
+        """Start from the kept X, times each bin's row or the weighted sum of its bands."""
 
         def read(index: int) -> Complex:
-            gain = self.read_row(index)
-            real, imag = (self.builder.fmul(part, gain) for part in self._operands(index))
+            gain = self._gain(index)
+            real, imag = (self.builder.fmul(part, gain) for part in self.operands(index))
             return Term(real), Term(imag)
 
         self.transform_back(read)
@@ -165,18 +116,18 @@ class Butterfly(Algebra):
         self.transform_back(self.read)
 
     def first_adjoint(self) -> None:
-        for index, term in self.real_dft_adjoint(self.sources(self.read), self.radix):
+        for index, term in self.real_dft_adjoint(self.sources(self.read), self.shape.radix):
             if index < self.shape.rows:
                 self.write_row(index, self.builder.fmul(self.value(term), self.factor(index)))
 
 
-def _typed_butterfly(typing: Any, variant: Any, work: Any, origin: Any, offsets: Any, factors: Any) -> Any:
+def _typed_butterfly(typing: Any, variant: Any, places: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         shape = Shape(*json.loads(variant.literal_value))
-        getattr(Butterfly(builder, shape, values[1:]), shape.kind)()
+        getattr(Butterfly(builder, shape, cgutils.unpack_tuple(builder, values[1])), shape.kind)()
         return context.get_dummy_value()
 
-    return types.void(variant, work, origin, offsets, factors), emit
+    return types.void(variant, places), emit
 
 
 _butterfly: Any = intrinsic(prefer_literal=True)(_typed_butterfly)
@@ -185,19 +136,22 @@ _butterfly: Any = intrinsic(prefer_literal=True)(_typed_butterfly)
 def fft_pass(shape: Shape) -> Callable[..., None]:
     """One pass as a stage. The origin is `source`, or the sample table if that is negative."""
     variant, is_first, wide = json.dumps(shape), shape.kind.startswith("first"), shape.wide
-    offset_bytes = 4 * (1 + shape.period)
     factor_bytes = (8 if wide else 4) * (shape.rows if is_first else 2 * (shape.radix - 1))
     lines = 0 if wide or shape.kind.endswith("adjoint") else prefetches(shape.radix * (1 if is_first else 2), LANES)
 
     def stage(job: Any, tile: Any, step: Any, work: Any) -> None:
         origin = at(work, (tile.table if step.source < 0 else step.source) + (tile.half if wide else 0))
-        offsets, factors = step.offsets, step.factors
+        offsets, pitch, factors = step.offsets, step.stride, step.factors
+        bands, routes = at(work, job.bands), floats(job.routes)
         ahead, advance = floats(tile.ahead), job.advance if lines else 0
         tile.ahead += 4 * advance * lines * step.count
+        following = at(work, ints(offsets)[0])  # read a butterfly early, so that no load waits for it
         for index in range(step.count):
             for line in range(lines):
                 prefetch(ahead, advance * (index * lines + line))
-            _butterfly(variant, work, origin, ints(offsets + offset_bytes * index), factors + factor_bytes * index)
+            data, following = following, at(work, ints(offsets + pitch)[0])
+            _butterfly(variant, (data, origin, ints(offsets), factors + factor_bytes * index, bands, routes))
+            offsets += pitch
 
     stage.__name__ = "_".join(map(str, shape))
     return stage

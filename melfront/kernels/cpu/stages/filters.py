@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from melfront.kernels.cpu.compiler import helper
 from melfront.kernels.cpu.records import job_at
 from melfront.kernels.cpu.vector import (
     LANES,
     at,
+    clear,
     floats,
     fma,
     ints,
@@ -17,13 +19,24 @@ from melfront.kernels.cpu.vector import (
 )
 
 
+@helper
+def _quartet(job: Any, band: int, power: Any) -> tuple[int, Any, Any, Any, Any]:
+    """Four filters' common width, and where each starts in the spectrum."""
+    extents = ints(job.extents + 5 * band)
+    p0, p1 = at(power, extents[1] * LANES), at(power, extents[2] * LANES)
+    return extents[0], p0, p1, at(power, extents[3] * LANES), at(power, extents[4] * LANES)
+
+
+def clear_bands(job: Any, tile: Any, step: Any, work: Any) -> None:
+    """For a routed pass to add to. The last band has a neighbour too."""
+    clear(at(work, job.bands), (job.n_mels + 1) * LANES)
+
+
 def apply_filters(job: Any, tile: Any, step: Any, work: Any) -> None:
     keep_loops_rolled()
     power, bands, weights = at(work, job.power), at(work, step.target), floats(job.packed)
     for band in range(0, job.n_mels, 4):
-        extents = ints(job.extents + 5 * band)
-        width, p0, p1 = extents[0], at(power, extents[1] * LANES), at(power, extents[2] * LANES)
-        p2, p3 = at(power, extents[3] * LANES), at(power, extents[4] * LANES)
+        width, p0, p1, p2, p3 = _quartet(job, band, power)
         a = b = c = d = splat(0)
         for j in range(width):
             w, row = at(weights, 4 * j), j * LANES
@@ -37,13 +50,10 @@ def apply_filters(job: Any, tile: Any, step: Any, work: Any) -> None:
 
 
 def spread_to_bins(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """The spectrum's gradient times `stride`, from the bands' and, with `count`, the energy's."""
+    """The spectrum's gradient, from the bands' and from `count` times the energy's."""
     keep_loops_rolled()
-    band_grad, power_grad, gain = at(work, job.bands), at(work, job.power_grad), splat(step.stride)
+    band_grad, power_grad = at(work, job.bands), at(work, job.power_grad)
     owners, pairs, n_rows = ints(job.owners), floats(job.pairs), job.spectrum_rows
-    for row in range(0, job.n_mels * LANES, LANES):
-        store(band_grad, row, load(band_grad, row) * gain)
-    store(band_grad, job.n_mels * LANES, splat(0))  # the last band's neighbour
     for row in range(n_rows):
         own, weights = at(band_grad, owners[row]), at(pairs, 2 * row)
         store(power_grad, row * LANES, fma(splat(weights[1]), load(own, LANES), splat(weights[0]) * load(own, 0)))
@@ -51,22 +61,25 @@ def spread_to_bins(job: Any, tile: Any, step: Any, work: Any) -> None:
     for extra in range(job.extras, job.extras + 12 * job.n_extras, 12):
         row, band, weight = ints(extra)[0], ints(extra)[1], floats(extra)[2]
         store(power_grad, row, fma(splat(weight), load(band_grad, band), load(power_grad, row)))
-    energy_grad = load(work, job.energy_grad) * gain
+    energy_grad = load(work, job.energy_grad) * splat(step.count)
     for row in range(0, n_rows * LANES if step.count else 0, LANES):
         store(power_grad, row, load(power_grad, row) + energy_grad)
 
 
 def add_weight_grad(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Add to this thread's vector of sums for each covered weight, in the order of the filters."""
+    """Add to this thread's vector of sums for each covered weight, in the order of the packed weights."""
     keep_loops_rolled()
-    band_grad, power, extents = at(work, job.bands), at(work, job.power), ints(job.extents)
+    band_grad, power = at(work, job.bands), at(work, job.power)
     sums = at(floats(job.lane_sums), tile.thread * job.n_weights * LANES)
-    for band in range(job.n_mels):
-        entry, grad = 5 * (band // 4), load(band_grad, band * LANES)
-        bins, width = at(power, extents[entry + 1 + band % 4] * LANES), extents[entry]
-        for j in range(width):
-            store(sums, j * LANES, fma(grad, load(bins, j * LANES), load(sums, j * LANES)))
-        sums = at(sums, width * LANES)
+    for band in range(0, job.n_mels, 4):
+        (width, p0, p1, p2, p3), grads = _quartet(job, band, power), at(band_grad, band * LANES)
+        a, b, c, d = load(grads, 0), load(grads, LANES), load(grads, 2 * LANES), load(grads, 3 * LANES)
+        for row in range(0, width * LANES, LANES):
+            store(sums, 0, fma(a, load(p0, row), load(sums, 0)))
+            store(sums, LANES, fma(b, load(p1, row), load(sums, LANES)))
+            store(sums, 2 * LANES, fma(c, load(p2, row), load(sums, 2 * LANES)))
+            store(sums, 3 * LANES, fma(d, load(p3, row), load(sums, 3 * LANES)))
+            sums = at(sums, 4 * LANES)
 
 
 def close_share(job: Any, tile: Any, step: Any, work: Any) -> None:
@@ -81,15 +94,14 @@ def close_share(job: Any, tile: Any, step: Any, work: Any) -> None:
 def gather_weight_grad(address: int) -> None:
     """Add up the shares into the zeroed `weight_grad`. A zero weight gets no gradient."""
     job = job_at(address)
-    extents, sums, index = ints(job.extents), floats(job.share_sums), 0
+    sums, packed = floats(job.share_sums), floats(job.packed)
     for share in range(1, job.shares):
         for place in range(job.n_weights):
             sums[place] += sums[share * job.n_weights + place]
-    for band in range(job.n_mels):
-        entry = 5 * (band // 4)
-        first, start = extents[entry + 1 + band % 4], band * job.n_bins
-        for row in range(first, first + extents[entry]):
-            k = ints(job.row_bins)[row]
-            if k >= 0 and floats(job.weights)[start + k] != 0:
-                floats(job.weight_grad)[start + k] = sums[index]
-            index += 1
+    for quartet in range(0, job.n_mels, 4):
+        extents = ints(job.extents + 5 * quartet)
+        for place in range(4 * extents[0]):
+            if packed[place] != 0:
+                k = ints(job.row_bins)[extents[1 + place % 4] + place // 4]
+                floats(job.weight_grad)[(quartet + place % 4) * job.n_bins + k] = sums[place] / job.power_exponent
+        sums, packed = at(sums, 4 * extents[0]), at(packed, 4 * extents[0])

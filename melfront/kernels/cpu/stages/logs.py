@@ -79,14 +79,17 @@ def limit_output(job: Any, tile: Any, step: Any, work: Any) -> None:
 
 
 def bands_adjoint(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Replace the bands by their gradient, given at `source` that of their logs or, without `count`, their own."""
+    """Replace the bands by their gradient, given at `source` that of their logs or, without `count`, their own. It is
+    multiplied by the exponent p of |X|^p here, where the values are fewest."""
     bands, source, count, logged = at(work, job.bands), at(work, step.source), tile.count, step.count
-    floor, offset, multiplier = splat(job.floor), splat(job.offset), splat(job.multiplier)
+    floor, offset = splat(job.floor), splat(job.offset)
+    gain = splat(job.power_exponent * job.multiplier if logged else job.power_exponent)
+    store(bands, job.n_mels * LANES, splat(0))  # the last band's neighbour
     for row in range(0, job.n_mels * LANES, LANES):
-        grad = load(source, row)
+        grad = load(source, row) * gain
         if logged:
             value = load(bands, row) + offset
-            grad = zero_if_below(grad * multiplier / value, value, floor)
+            grad = zero_if_below(grad / value, value, floor)
         store(bands, row, first_lanes(grad, count, splat(0)))
 
 

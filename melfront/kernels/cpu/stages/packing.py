@@ -67,9 +67,9 @@ def prepare(address: int) -> None:
 
 
 def pack_by_rows(address: int) -> None:
-    """The filters as the spectrum's gradient reads them. A row's `owner` is its first band, as a place among the
+    """The filters as each bin sees them. A row's `owner` is its first band, as a place among the
     bands, and its `pair` the weights of that band and the next. In a bank of triangles that is all; any other weight
-    is one of the `extras`: a row's place, a band's place and the weight."""
+    is one of the `extras`: a row's place, a band's place and the weight. A route is a copy of an owner and a pair."""
     keep_loops_rolled()
     job = job_at(address)
     owners, pairs, packed, job.n_extras = ints(job.owners), floats(job.pairs), floats(job.packed), 0
@@ -92,3 +92,6 @@ def pack_by_rows(address: int) -> None:
                     ints(extra)[0], ints(extra)[1], floats(extra)[2] = row * LANES, band, weight
                     job.n_extras += 1
         packed = at(packed, 4 * extents[0])
+    for index in range(job.n_routes):
+        row, route = ints(job.route_rows)[index], job.routes + 12 * index
+        ints(route)[0], floats(route)[1], floats(route)[2] = owners[row], pairs[2 * row], pairs[2 * row + 1]
