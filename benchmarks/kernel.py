@@ -1,9 +1,8 @@
 """The CPU kernel against the machine's limit, against itself, and against the presets' native peers.
 
-python -m benchmarks.kernel [limit] [stages] [presets] [natives] [scaling] [start]
+python -m benchmarks.kernel [limit] [presets] [natives] [scaling] [start]
 """
 
-import ctypes
 import functools
 import math
 import statistics
@@ -38,29 +37,6 @@ def limit() -> Iterator[Result]:
     yield "float32 matrix product, GFLOP/s", rate / 1e9, ""
     for name in calls:
         yield f"{name}: time over the limit", times[name] / (nominal_operations(CASES[name]) / rate), "<= 1.4"
-
-
-def stages() -> Iterator[Result]:
-    """A stage's share is the time that the forward pass saves without it."""
-    from melfront.kernels.cpu import compiler, launch, program, records
-
-    for name in ("speech", "music"):
-        module, wave = CASES[name].module(), CASES[name].wave()
-        module(wave)
-        used = launch._idle_programs(module._plan_key, module.filterbank.n_mels, module.n_features)[-1]
-        steps = used.forward()[1]
-        listed = (records.Step * len(steps)).from_address(used.lists(program.Program.forward)[1])
-        names = {function.address: stage for stage, function in compiler._compiled.items()}
-
-        def leave_out(stage: str, steps: list = steps, listed: ctypes.Array = listed, names: dict = names) -> None:
-            kept = [step for step in steps if names[step.function] != stage]
-            listed[:] = kept + [records.Step()] * (len(steps) - len(kept))
-
-        call = functools.partial(module, wave)
-        times = interleaved(dict.fromkeys(["", *(names[step.function] for step in steps)], call), 40, before=leave_out)
-        leave_out("")
-        whole = times.pop("")
-        yield from ((f"{name}: % in {stage}", round(100 - 100 * rest / whole), "") for stage, rest in times.items())
 
 
 def presets() -> Iterator[Result]:
@@ -158,4 +134,4 @@ def start() -> Iterator[Result]:
 
 
 if __name__ == "__main__":
-    run_sections(limit, stages, presets, natives, scaling, start)
+    run_sections(limit, presets, natives, scaling, start)
