@@ -15,7 +15,7 @@ import melfront
 from melfront.kernels.cpu import launch, schedule
 from melfront.kernels.support import CPU_SIZES
 from melfront.presets import PRESETS
-from tests.helpers import ROOT, best_clip, max_error, noise, relative_error, run_python, values_and_gradients
+from tests.helpers import ROOT, best_clip, clip, max_error, noise, relative_error, run_python, values_and_gradients
 
 
 def assert_matches_float64(module, wave, lengths=None, tolerance=1e-4):
@@ -94,6 +94,19 @@ def test_presets_and_their_gradients(name):
     mfcc = melfront.MFCC.preset(name, learnable=True)
     wave = best_clip(mfcc.sample_rate)
     assert_matches_float64(mfcc, wave.expand(2, -1), torch.tensor([len(wave), 7001]), tolerance=2e-3)
+
+
+@pytest.mark.parametrize("scope", ["frame", "signal"])
+def test_bands_that_preemphasis_makes_quiet(scope):
+    mfcc = melfront.MFCC.preset("kaldi", n_mels=40, n_mfcc=40, preemphasis_scope=scope)
+    assert max_error(mfcc(clip()), mfcc(clip().double())) < 2e-3
+
+
+@pytest.mark.parametrize(("win", "hop"), [(400, 7), (400, 160), (400, 400), (100, 333)])
+def test_a_large_offset_is_removed_from_each_frame(win, hop):
+    mfcc = melfront.MFCC.preset("kaldi", n_fft=512, win_length=win, hop_length=hop)
+    wave = noise(2, 600 * hop) + torch.linspace(-0.5, 0.5, 600 * hop)
+    assert_matches_float64(mfcc, wave, torch.tensor([600 * hop, 77 * hop]), tolerance=1e-3)
 
 
 def test_linear_bands_and_centres_alone():

@@ -98,12 +98,13 @@ class Layout:
         job, n_fft = self.job, self.n_fft
         vectors = {
             "table": (job.rows * job.pitch + job.overlap + 2 * job.chunk_frames) // LANES + 2,
+            "column_sums": 2 * (job.overlap + job.chunk_frames) // LANES + 3,
             "staging": job.rows,
             "frame": n_fft * self.is_shaped,  # zeros past the window
             "power": job.spectrum_rows + 1,
             "bands": 2 * job.n_mels + 3,
             "spare": max(job.n_rows, job.n_mels) + 3,
-            "mean": 1,
+            "mean": 1,  # zero unless it is removed
             "energy": 1,
             "energy_grad": 1,
             "power_grad": max(job.spectrum_rows, job.n_mels) + 1,

@@ -20,9 +20,9 @@ class Program(Layout):
         super().__init__(plan, n_mels, n_dct)
         frames, log = plan.frames, plan.log
         self.plan, self._n_dct, self._has_energy = plan, n_dct, plan.energy != "none"
-        # Pre-emphasis flattens the spectrum and rounds in float32 anyway, and top_db hides the quietest bands.
+        # A top_db of up to 80 hides the bands that are too quiet for float32.
         hidden = 0 <= log.span <= log.multiplier * math.log(1e8) * frames.power / 2 * 1.001
-        self.refined = plan.log_place != "none" and not (self.is_shaped or frames.signal_emphasis or hidden)
+        self.refined = plan.log_place != "none" and not hidden
         self._may_route = frames.power == 2 and plan.energy != "spectrum"
         self._transform = Transform(self)
         self._lists: dict[Any, Lists] = {}
@@ -46,6 +46,8 @@ class Program(Layout):
 
     def _bands(self, routed: bool, keep: bool = False) -> list[Step]:
         steps = [step(samples.load_samples)]
+        if self.plan.frames.remove_dc:
+            steps.append(step(shaping.take_means))
         if self.is_shaped:
             steps.append(step(shaping.shape_frames))
         if self.plan.energy == "windowed":

@@ -7,7 +7,6 @@ from melfront.kernels.cpu.records import job_at
 from melfront.kernels.cpu.vector import (
     LANES,
     at,
-    clear,
     floats,
     fma,
     ints,
@@ -29,7 +28,9 @@ def _quartet(job: Any, band: int, power: Any) -> tuple[int, Any, Any, Any, Any]:
 
 def clear_bands(job: Any, tile: Any, step: Any, work: Any) -> None:
     """For a routed pass to add to. The last band has a neighbour too."""
-    clear(at(work, job.bands), (job.n_mels + 1) * LANES)
+    bands, zero = at(work, job.bands), splat(step.count)  # 0; a literal would make this a slower call of memset
+    for row in range(0, (job.n_mels + 1) * LANES, LANES):
+        store(bands, row, zero)
 
 
 def apply_filters(job: Any, tile: Any, step: Any, work: Any) -> None:

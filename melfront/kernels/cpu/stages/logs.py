@@ -65,13 +65,12 @@ def limit_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
 
 
 def limit_output(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """With no DCT to follow, limit a whole chunk where it lies, along its rows."""
-    keep_loops_rolled()
-    lowest, first, end = splat(tile.peak - job.span), tile.first, tile.end
-    whole = end - (end - first) % LANES
-    for band in range(job.n_mels):
+    """With no DCT to follow, limit the output where it lies. Each chunk takes some whole rows, which stream faster."""
+    lowest, part, end = splat(tile.peak - job.span), tile.first // job.chunk_frames, tile.frames
+    whole = end - end % LANES
+    for band in range(part * job.n_mels // tile.parts, (part + 1) * job.n_mels // tile.parts):
         row = at(floats(job.out), (tile.item * job.n_mels + band) * job.frames)
-        for frame in range(first, whole, LANES):
+        for frame in range(0, whole, LANES):
             # After a plain load LLVM makes this a masked store, which takes some CPUs twenty cycles.
             store(row, frame, at_least(load_operand(row, frame), lowest))
         for frame in range(whole, end):

@@ -42,18 +42,28 @@ def _source(job: Any, index: int, length: int) -> int:
     return index if 0 <= index < length else -1
 
 
+@helper
+def _priming(job: Any) -> int:
+    return (job.overlap + LANES - 1) // LANES * LANES
+
+
+@helper
+def first_new_column(job: Any, tile: Any) -> int:
+    """Counted from the tile's first frame. A chunk's first tile inherits no columns, so it starts earlier."""
+    return job.overlap - (_priming(job) if tile.frame == tile.first else 0)
+
+
 def load_samples(job: Any, tile: Any, step: Any, work: Any) -> None:
     """Bring the sample table up to this tile."""
     keep_loops_rolled()
     hop, rows, pitch, length, emphasis = job.hop, job.rows, job.pitch, tile.length, -job.signal_emphasis
     wave, staging = floats(tile.wave), at(work, job.staging)
-    priming = (job.overlap + LANES - 1) // LANES * LANES
-    tile.table = job.table + priming + tile.frame - tile.first
+    tile.table = job.table + _priming(job) + tile.frame - tile.first
     # Nothing outside these positions is both needed and other than zero.
     low, high = -job.lead, (tile.frames - 1) * hop - job.lead + job.win
     if job.pad_mode == CONSTANT:
         low, high = 0, length
-    for column in range(job.overlap - (priming if tile.frame == tile.first else 0), job.overlap + 1, LANES):
+    for column in range(first_new_column(job, tile), job.overlap + 1, LANES):
         start = (tile.frame + column) * hop - job.lead
         source, source_pitch = at(wave, start), hop
         if emphasis != 0 or start < 0 or start + (LANES - 1) * hop + rows > length:

@@ -5,23 +5,46 @@ Sums rotate through four accumulators, so that no addition waits for the one bef
 
 from typing import Any
 
+from melfront.kernels.cpu.compiler import helper
+from melfront.kernels.cpu.stages.samples import first_new_column
 from melfront.kernels.cpu.vector import LANES, at, floats, fma, ints, load, splat, store
 
 
+@helper
+def _sum_rows(samples: Any, pitch: int, first: int, end: int) -> Any:
+    a = b = c = d = splat(0)
+    for row in range(first, end):
+        a, b, c, d = b, c, d, a + load(samples, row * pitch)
+    return (a + b) + (c + d)
+
+
+def take_means(job: Any, tile: Any, step: Any, work: Any) -> None:
+    """A frame is `overlap` whole columns of the sample table and the top of the next. Frames share the columns' sums,
+    which slide with the table."""
+    sums, top_rows = at(work, job.column_sums + tile.table - job.table), job.win - job.overlap * job.hop
+    total = splat(0)
+    for column in range(first_new_column(job, tile), job.overlap + 1, LANES):
+        samples = at(work, tile.table + column)
+        total = _sum_rows(samples, job.pitch, 0, top_rows)
+        store(sums, column, total + _sum_rows(samples, job.pitch, top_rows, min(job.hop, job.win)))
+    for column in range(job.overlap):
+        total = total + load(sums, column)
+    store(work, job.mean, total / splat(job.win))
+
+
 def shape_frames(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Write the frames, ready for the window, to their own area; keep their mean and raw energy."""
-    table, frame, places, win = at(work, tile.table), at(work, job.frame), ints(job.places), job.win
+    """Write the frames, ready for the window, to their own area, and keep their raw energy."""
+    win, hop, pitch = job.win, job.hop, job.pitch
+    mean, emphasis = load(work, job.mean), splat(job.frame_emphasis)
     a = b = c = d = splat(0)
-    for n in range(win if job.remove_dc else 0):
-        a, b, c, d = b, c, d, a + load(table, places[n])
-    mean, emphasis = ((a + b) + (c + d)) / splat(win), splat(-job.frame_emphasis)
-    a = b = c = d = splat(0)
-    previous = load(table, places[0]) - mean
-    for n in range(win):
-        sample = load(table, places[n]) - mean
-        store(frame, n * LANES, fma(emphasis, previous, sample))
-        a, b, c, d, previous = b, c, d, fma(sample, sample, a), sample
-    store(work, job.mean, mean)
+    # The samples are negated: x86 can read only the second operand of a subtraction from memory.
+    previous = mean - load(work, tile.table)
+    for column in range(job.overlap + 1):
+        samples, frame = at(work, tile.table + column), at(work, job.frame + column * hop * LANES)
+        for row in range(min(hop, win - column * hop)):
+            sample = mean - load(samples, row * pitch)
+            store(frame, row * LANES, emphasis * previous - sample)
+            a, b, c, d, previous = b, c, d, fma(sample, sample, a), sample
     store(work, job.energy, ((a + b) + (c + d)) * splat(job.energy_gain))
 
 
