@@ -128,6 +128,14 @@ def test_a_dct_with_rows_of_no_symmetry(n_mels):
     assert_matches_float64(module, noise(2, 5000))
 
 
+@pytest.mark.parametrize("name", ["stft.window", "filterbank.weights", "dct.basis"])
+def test_an_edit_that_torch_does_not_track_is_seen(name):
+    mfcc, wave = melfront.MFCC(16000, window="hamming"), noise(2, 5000)
+    before = mfcc(wave)
+    mfcc.get_buffer(name).numpy().reshape(-1)[-1] += 0.5
+    assert max_error(mfcc(wave), mfcc(wave.double())) < 1e-3 < max_error(mfcc(wave), before)
+
+
 @pytest.mark.parametrize("share", [0.03, 1])
 def test_filters_that_overlap_anyhow(share):
     """Triangles meet only their neighbours, and the kernel has a short cut for that."""

@@ -16,7 +16,7 @@ from melfront.kernels.cpu.program import Lists, Program
 from melfront.kernels.cpu.records import ENTRY
 from melfront.kernels.cpu.stages.dct import pack_dct
 from melfront.kernels.cpu.stages.filters import gather_weight_grad
-from melfront.kernels.cpu.stages.packing import pack_by_rows, prepare
+from melfront.kernels.cpu.stages.packing import note_changes, pack_by_rows, prepare
 from melfront.kernels.cpu.stages.refine import order_wide_window
 from melfront.kernels.cpu.vector import LANES
 from melfront.kernels.operands import Operands
@@ -60,11 +60,19 @@ class _Call:
         wanted = min(batch * chunks, batch * frames * self.program.plan.frames.n_fft // _POINTS_PER_THREAD, _MAX_SHARES)
         self.threads = min(wanted, torch.get_num_threads()) if wanted > 1 else 1
         self.program.reserve(self.threads)
-        _entry(prepare)(self.program.address)
-        _entry(pack_by_rows)(self.program.address)
-        if dct is not None:
-            job.is_backward = is_backward
-            _entry(pack_dct)(self.program.address)
+        _entry(note_changes)(self.program.address)
+        if job.changed or job.is_backward != is_backward:
+            self._pack(is_backward)
+
+    def _pack(self, is_backward: bool) -> None:
+        job, address = self.job, self.program.address
+        job.is_backward = is_backward
+        _entry(prepare)(address)
+        _entry(pack_by_rows)(address)
+        if self.operands.dct is not None:
+            _entry(pack_dct)(address)
+        if self.program.refined and not is_backward:
+            _entry(order_wide_window)(address)
 
     def run(self, lists: Lists, parity: int = 0, parity_mask: int = 0) -> None:
         job = self.job
@@ -97,8 +105,6 @@ def forward(operands: Operands, key: str) -> Tensor:
     program, out = call.program, on_huge_pages(operands.wave.new_empty(*call.shape))
     if 0 not in call.shape:
         call.job.out = out.data_ptr()
-        if program.refined:
-            _entry(order_wide_window)(program.address)
         if program.plan.log.span >= 0:
             _forward_limited(call, out)
         else:

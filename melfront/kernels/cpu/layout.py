@@ -43,6 +43,7 @@ class Layout:
             reach=frames.n_fft + LANES,
             rows=_round_up(min(frames.hop, frames.win), LANES),
             overlap=(frames.win - 1) // frames.hop,
+            is_backward=-1,  # nothing is packed yet
         )
         # A chunk spans three frames' reach, so that its gradient, mirrored or not, meets only its neighbours'.
         job.chunk_frames = max(256, _round_up(3 * job.reach // frames.hop + 1, LANES))
@@ -74,11 +75,12 @@ class Layout:
         job.bin_rows, job.row_bins = self.keep_indices(bin_rows), self.keep_indices(row_bins)
 
     def _lay_out_constants(self) -> None:
-        """Room for what each call derives from the layer's tensors. Most of the filters' is never touched."""
+        """Room for what is derived from the layer's tensors. Most of the filters' is never touched."""
         job = self.job
         job.block_rows = block = block_rows(job.n_dct)
         side = max(job.n_mels, job.n_dct) + 3 * block  # each of the three symmetries may end in a part block
         words = {
+            "seen": 2 * job.win + job.n_mels * (job.n_bins + job.n_dct),
             "ordered_window": job.n_taps,
             "wide_window": 2 * job.n_taps,
             "extents": 5 * math.ceil(job.n_mels / 4),

@@ -50,6 +50,8 @@ class Job(ctypes.Structure):
         # What `prepare` derives from the layer's tensors.
         *_longs("ordered_window wide_window extents packed heights n_weights owners pairs extras n_extras"),
         *_longs("symmetries block_heads blocks block_rows is_backward"),
+        # A copy of those tensors as they were then, and whether this call's differ.
+        *_longs("seen changed"),
         # The call's tensors; `out` holds the output's gradient in the backward pass.
         *_longs("wave wave_pitch batch samples lengths window residual weights dct out frames"),
         *_longs("logs peaks wave_grad weight_grad lane_sums share_sums"),

@@ -188,6 +188,16 @@ def clear(builder: Any, base: Any, count: Any) -> None:
     cgutils.memset(builder, base, builder.mul(count, count.type(4)), 0)
 
 
+@primitive(types.boolean, pointer, pointer, integer)
+def update(builder: Any, copy: Any, original: Any, count: Any) -> Any:
+    """Make `copy` hold the original's bits. True if it did not already."""
+    order = call(builder, "memcmp", I32, copy, original, builder.mul(count, count.type(4)))
+    differs = builder.icmp_signed("!=", order, I32(0))
+    with builder.if_then(differs):
+        cgutils.raw_memcpy(builder, copy, original, count, 4)
+    return differs
+
+
 @primitive(types.void, pointer, integer)
 def prefetch(builder: Any, base: Any, offset: Any) -> None:
     """Ask for a line in the second-level cache. Any address will do: a prefetch never faults."""

@@ -1,5 +1,4 @@
-"""The window and the filters, in the order that the stages read them. Doing this at each call is cheap, and nothing
-can then be stale.
+"""The window and the filters, in the order that the stages read them.
 
 Filters go in quartets, which gives four independent sums and a quarter of the loop exits. A quartet's `extents` are
 its common width, then each filter's first row of the spectrum. Its weights are `packed` side by side, row after row.
@@ -20,6 +19,7 @@ from melfront.kernels.cpu.vector import (
     largest,
     load,
     splat,
+    update,
 )
 
 
@@ -36,6 +36,18 @@ def _support(weights: Any, n_bins: int) -> tuple[int, int]:
     while first + 1 < end and weights[end - 1] == 0:
         end -= 1
     return first, end
+
+
+def note_changes(address: int) -> None:
+    """Compare the layer's tensors with those last packed. It goes by value, so no way of editing one is missed."""
+    job = job_at(address)
+    seen, win, bank = floats(job.seen), job.win, job.n_mels * job.n_bins
+    job.changed = (
+        update(seen, floats(job.window), win)
+        | update(at(seen, win), floats(job.residual), win)
+        | update(at(seen, 2 * win), floats(job.weights), bank)
+        | update(at(seen, 2 * win + bank), floats(job.dct), job.n_dct * job.n_mels)
+    )
 
 
 def prepare(address: int) -> None:
