@@ -53,7 +53,8 @@ class Program(Layout):
         if self.plan.energy == "windowed":
             steps.append(step(shaping.windowed_energy))
         if routed:
-            return [*steps, step(filters.clear_bands), *self._transform.forward(keep, routed=True)]
+            first, *later = self._transform.forward(keep, routed=True)
+            return [*steps, first, step(filters.clear_bands), *later]  # the first pass would evict the cleared bands
         steps += self._spectrum(keep)
         if self.plan.energy == "spectrum":
             steps.append(step(spectrum.spectrum_energy))

@@ -12,7 +12,7 @@ from melfront.kernels.cpu.stages.fft import fft_pass
 from melfront.kernels.cpu.stages.fft_memory import Shape
 from melfront.kernels.cpu.vector import LANES
 
-_CACHED_FLOATS = 3200  # about a third of a first-level cache
+_CACHED_FLOATS = 5400  # about two thirds of a first-level cache
 
 
 class Transform:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from melfront.kernels.cpu.logarithm import LN_2, add_log1p, exponent, fraction
+from melfront.kernels.cpu.logarithm import PER_EXPONENT, add_mantissa_log, exponent, fraction
 from melfront.kernels.cpu.vector import (
     LANES,
     at,
@@ -27,18 +27,22 @@ def take_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
     keep_loops_rolled()
     bands, fractions, end = at(work, job.bands), at(work, job.spare), job.n_mels * LANES
     offset, floor, shift = splat(job.offset), splat(job.floor), splat(job.shift)
-    gain, per_octave = splat(job.multiplier), splat(job.multiplier * LN_2)
+    gain, per_exponent = splat(job.multiplier), splat(job.multiplier * PER_EXPONENT)
     for row in range(0, end, LANES):
         value = at_least(load(bands, row) + offset, floor)
         store(fractions, row, fraction(value))
-        store(bands, row, fma(exponent(value), per_octave, fma(value, splat(0), shift)))  # times 0: NaN passes on
+        store(bands, row, fma(exponent(value), per_exponent, fma(value, splat(0), shift)))  # times 0: NaN passes on
     for row in range(0, end, LANES):
-        store(bands, row, add_log1p(load(bands, row), load(fractions, row), gain))
+        store(bands, row, add_mantissa_log(load(bands, row), load(fractions, row), gain))
 
 
 def take_energy_log(job: Any, tile: Any, step: Any, work: Any) -> None:
     value = at_least(load(work, job.energy), splat(job.energy_floor))
-    store(work, job.energy, add_log1p(fma(exponent(value), splat(LN_2), value * splat(0)), fraction(value), splat(1)))
+    store(
+        work,
+        job.energy,
+        add_mantissa_log(fma(exponent(value), splat(PER_EXPONENT), value * splat(0)), fraction(value), splat(1)),
+    )
 
 
 def note_peak(job: Any, tile: Any, step: Any, work: Any) -> None:
