@@ -32,7 +32,8 @@ def limit() -> Iterator[Result]:
     """The matrix rate is the better of torch's and NumPy's."""
     square = torch.randn(1024, 1024)
     calls = {name: functools.partial(CASES[name].module(), CASES[name].wave()) for name in ("speech", "music")}
-    times = interleaved(calls | {"torch": lambda: square @ square, "numpy": lambda: square.numpy() @ square.numpy()})
+    products = {"torch": lambda: square @ square, "numpy": lambda: square.numpy() @ square.numpy()}
+    times = interleaved(calls | products, 60)
     rate = 2 * 1024**3 / min(times["torch"], times["numpy"])
     yield "float32 matrix product, GFLOP/s", rate / 1e9, ""
     for name in calls:
@@ -77,7 +78,7 @@ def natives() -> Iterator[Result]:
         ("kaldi: times kaldi-native-fbank", kaldi, native, 10),
     ):
         try:
-            times = interleaved({"ours": functools.partial(ours, wave), "theirs": theirs})
+            times = interleaved({"ours": functools.partial(ours, wave), "theirs": theirs}, 40)
         except ImportError as error:
             print(f"skipped {error.name}: it is not installed")
         else:
