@@ -60,19 +60,21 @@ class _Call:
         wanted = min(batch * chunks, batch * frames * self.program.plan.frames.n_fft // _POINTS_PER_THREAD, _MAX_SHARES)
         self.threads = min(wanted, torch.get_num_threads()) if wanted > 1 else 1
         self.program.reserve(self.threads)
-        _entry(note_changes)(self.program.address)
-        if job.changed or job.is_backward != is_backward:
-            self._pack(is_backward)
+        self._pack(is_backward)
 
     def _pack(self, is_backward: bool) -> None:
+        """Only what is out of date. The DCT's form also depends on the direction."""
         job, address = self.job, self.program.address
-        job.is_backward = is_backward
-        _entry(prepare)(address)
-        _entry(pack_by_rows)(address)
-        if self.operands.dct is not None:
+        _entry(note_changes)(address)
+        if job.changed:
+            _entry(prepare)(address)
+            _entry(pack_by_rows)(address)
+            if self.program.refined:
+                _entry(order_wide_window)(address)
+        if self.operands.dct is not None and (job.changed or job.is_backward != is_backward):
+            job.is_backward = is_backward
             _entry(pack_dct)(address)
-        if self.program.refined and not is_backward:
-            _entry(order_wide_window)(address)
+        job.changed = False
 
     def run(self, lists: Lists, parity: int = 0, parity_mask: int = 0) -> None:
         job = self.job

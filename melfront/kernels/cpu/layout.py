@@ -43,7 +43,7 @@ class Layout:
             reach=frames.n_fft + LANES,
             rows=_round_up(min(frames.hop, frames.win), LANES),
             overlap=(frames.win - 1) // frames.hop,
-            is_backward=-1,  # nothing is packed yet
+            changed=True,  # nothing is packed yet
         )
         # A chunk spans three frames' reach, so that its gradient, mirrored or not, meets only its neighbours'.
         job.chunk_frames = max(256, _round_up(3 * job.reach // frames.hop + 1, LANES))

@@ -64,7 +64,7 @@ class Program(Layout):
         steps = self._bands(self.routed)
         if self.refined:
             again = self.keep_steps([*self._spectrum(wide=True), step(filters.apply_filters, target=self.job.spare)])
-            steps.append(step(refine.refine_quiet_bands, offsets=again, count=int(self.plan.frames.power)))
+            steps.append(step(refine.refine_quiet_bands, offsets=again))
         return steps if self.plan.log_place == "none" else [*steps, step(logs.take_logs)]
 
     def _output_rows(self) -> tuple[int, int, int]:

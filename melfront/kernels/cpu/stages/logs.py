@@ -38,11 +38,8 @@ def take_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
 
 def take_energy_log(job: Any, tile: Any, step: Any, work: Any) -> None:
     value = at_least(load(work, job.energy), splat(job.energy_floor))
-    store(
-        work,
-        job.energy,
-        add_mantissa_log(fma(exponent(value), splat(PER_EXPONENT), value * splat(0)), fraction(value), splat(1)),
-    )
+    exponent_log = fma(exponent(value), splat(PER_EXPONENT), value * splat(0))
+    store(work, job.energy, add_mantissa_log(exponent_log, fraction(value), splat(1)))
 
 
 def note_peak(job: Any, tile: Any, step: Any, work: Any) -> None:

@@ -42,7 +42,7 @@ def note_changes(address: int) -> None:
     """Compare the layer's tensors with those last packed. It goes by value, so no way of editing one is missed."""
     job = job_at(address)
     seen, win, bank = floats(job.seen), job.win, job.n_mels * job.n_bins
-    job.changed = (
+    job.changed |= (
         update(seen, floats(job.window), win)
         | update(at(seen, win), floats(job.residual), win)
         | update(at(seen, 2 * win), floats(job.weights), bank)

@@ -42,7 +42,7 @@ def order_wide_window(address: int) -> None:
 
 
 def refine_quiet_bands(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """`offsets` lists the float64 steps, which leave their bands in the spare area; `count` is the power."""
+    """`offsets` lists the float64 steps, which leave their bands in the spare area."""
     bands, spare, heights = at(work, job.bands), at(work, job.spare), floats(job.heights)
     offset, floor, none = splat(job.offset), splat(0.9 * job.floor), splat(1e30)
     level, other_half, weakest = load(work, job.power), splat(0), none
@@ -52,7 +52,7 @@ def refine_quiet_bands(job: Any, tile: Any, step: Any, work: Any) -> None:
         level, other_half = other_half, level + scaled
         weakest = at_most(weakest, where_below(value, floor, none, scaled))
     ratio = job.n_bins * _SAFE_RATIO
-    limit = weakest * splat(ratio if step.count == 2 else ratio**0.5)
+    limit = weakest * splat(ratio if job.power_exponent == 2 else ratio**0.5)
     unsafe = first_lanes(where_below(limit, level + other_half, splat(1), splat(0)), tile.count, splat(0))
     if all_zero(unsafe):
         return
