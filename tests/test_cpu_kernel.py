@@ -45,7 +45,9 @@ def test_every_size_has_a_schedule_that_computes_the_dft():
         work[starts + pitch * np.arange(radix // 2 + 1)] = np.fft.rfft(x[samples])
         for one in schedule.complex_passes(n_fft, 1):
             places = one.offsets[..., :1] + one.stride * np.arange(one.radix)
-            work[places[..., 1:]] *= one.factors[..., ::2] - 1j * one.factors[..., 1::2]
+            twiddles, centre = one.factors[..., ::2] - 1j * one.factors[..., 1::2], schedule.untwiddled(one.radix)
+            work[places[..., :centre]] /= twiddles[..., ::-1]
+            work[places[..., centre + 1 :]] *= twiddles[..., : one.radix - centre - 1]
             work[places] = np.fft.fft(work[places])
         power = np.bincount(one.offsets[..., 1:].ravel(), np.abs(work[places]).ravel() ** 2)  # a bin twice would show
         assert np.allclose(power[rows[:-1]], np.abs(np.fft.rfft(x)) ** 2), n_fft

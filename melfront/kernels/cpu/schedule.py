@@ -100,6 +100,12 @@ def first_offsets(places: np.ndarray, lanes: int) -> np.ndarray:
     return np.column_stack([2 * lanes * np.arange(len(places)), places]).astype(np.int32)
 
 
+def untwiddled(radix: int) -> int:
+    """The input from which a butterfly counts the powers of its twiddle. Counting from the middle one only turns each
+    bin's phase, which |X| ignores, and the inputs on either side then share their cosines and sines."""
+    return radix // 2
+
+
 def complex_passes(n_fft: int, lanes: int) -> list[Pass]:
     """The passes after the first. The last one's offsets also name each output's row of the power spectrum."""
     first, *rest = radices(n_fft)
@@ -110,7 +116,8 @@ def complex_passes(n_fft: int, lanes: int) -> list[Pass]:
     span, weight, passes = n_fft // first, first, []
     for radix in rest:
         span //= radix
-        angles = 2 * np.pi * (frequency[..., None] * span * np.arange(1, radix) % n_fft) / n_fft
+        powers = 1 + np.arange(untwiddled(radix))
+        angles = 2 * np.pi * (frequency[..., None] * span * powers % n_fft) / n_fft
         factors = np.stack([np.cos(angles), np.sin(angles)], -1).reshape(*frequency.shape, -1).repeat(span, 1)
         offsets = (start[..., None] + 2 * lanes * np.arange(span)).reshape(groups, -1, 1)
         frequency = frequency[..., None] + weight * np.arange(radix)

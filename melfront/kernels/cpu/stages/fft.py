@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from melfront.kernels.cpu import vector as v
 from melfront.kernels.cpu.butterflies import ZERO, Complex, Outputs, Source, Term
-from melfront.kernels.cpu.schedule import prefetches
+from melfront.kernels.cpu.schedule import prefetches, untwiddled
 from melfront.kernels.cpu.stages.fft_memory import I64, Memory, Shape
 from melfront.kernels.cpu.vector import LANES, at, floats, ints, prefetch
 
@@ -25,25 +25,27 @@ class Butterfly(Memory):
     def sources(self, read: Callable[[int], Complex]) -> list[Source]:
         return [functools.partial(read, index) for index in range(self.shape.radix)]
 
-    def _twiddled(self, index: int, fetch: Callable[[], list[Any]], back: bool = False) -> Complex:
-        """Times cos - i sin, or its conjugate. Each product calls `fetch` for the real and imaginary parts."""
-        builder, cos, sin = self.builder, self.factor(2 * index - 2), self.factor(2 * index - 1)
+    def _twiddled(self, power: int, fetch: Callable[[], list[Any]], back: bool = False) -> Complex:
+        """Times a power of the butterfly's twiddle. Each product calls `fetch` for the real and imaginary parts."""
+        builder, (cos, sin) = self.builder, self.twiddle(abs(power))
         # With 16 registers, fusing these just before a store makes LLVM spill three times as much.
         flags = () if back and v.REGISTERS == 16 else ("contract",)
         real, imag = (builder.fmul(part, cos) for part in fetch())
         from_real, from_imag = (builder.fmul(part, sin, flags=flags) for part in fetch())
-        add, subtract = (builder.fsub, builder.fadd) if back else (builder.fadd, builder.fsub)
+        add, subtract = (builder.fsub, builder.fadd) if power < 0 else (builder.fadd, builder.fsub)
         return Term(add(real, from_imag, flags=flags)), Term(subtract(imag, from_real, flags=flags))
 
     def transform(self) -> Outputs:
         def read(index: int) -> Complex:
-            return self._twiddled(index, lambda: self.operands(index)) if index else self.read(0)
+            power = index - untwiddled(self.shape.radix)
+            return self._twiddled(power, lambda: self.operands(index)) if power else self.read(index)
 
         return self.dft(self.sources(read))
 
     def transform_back(self, read: Callable[[int], Complex]) -> None:
         for index, z in self.inverse_dft(self.sources(read)):
-            self.write(index, self._twiddled(index, list(map(self.value, z)).copy, back=True) if index else z)
+            power = untwiddled(self.shape.radix) - index
+            self.write(index, self._twiddled(power, list(map(self.value, z)).copy, back=True) if power else z)
 
     def first(self) -> None:
         """Window the samples from `origin`, and write the first half of their DFT."""
@@ -92,8 +94,10 @@ class Butterfly(Memory):
         yield from ((index, z) for index, z in self.dft(padded, real=True) if index % 2)
 
     def middle_real(self) -> None:
+        """Group R/2 gets the phase that `middle` would give it, and that the adjoint takes off."""
+        turns = -untwiddled(self.shape.radix) / (2 * self.shape.radix)
         for index, z in self._real_groups():
-            self.write(index // 2, z)
+            self.write(index // 2, self.rotate(z, turns) if index % 2 else z)
 
     def last_real(self) -> None:
         for index, z in self._real_groups():
@@ -136,7 +140,7 @@ _butterfly: Any = intrinsic(prefer_literal=True)(_typed_butterfly)
 def fft_pass(shape: Shape) -> Callable[..., None]:
     """One pass as a stage. The origin is `source`, or the sample table if that is negative."""
     variant, is_first, wide = json.dumps(shape), shape.kind.startswith("first"), shape.wide
-    factor_bytes = (8 if wide else 4) * (shape.rows if is_first else 2 * (shape.radix - 1))
+    factor_bytes = (8 if wide else 4) * (shape.rows if is_first else 2 * untwiddled(shape.radix))
     lines = 0 if wide or shape.kind.endswith("adjoint") else prefetches(shape.radix * (1 if is_first else 2), LANES)
 
     def stage(job: Any, tile: Any, step: Any, work: Any) -> None:

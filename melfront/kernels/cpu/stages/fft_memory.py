@@ -57,6 +57,14 @@ class Memory(Algebra):
     def factor(self, index: int) -> Any:
         return v.spread(self.builder, self._item(self.factors, index), self.kind)
 
+    def twiddle(self, power: int) -> list[Any]:
+        """Its cosine and sine. They serve two inputs, but a large butterfly has no registers to hold them in."""
+        places = 2 * power - 2, 2 * power - 1
+        if 2 * self.shape.radix <= v.REGISTERS:
+            return [self.factor(place) for place in places]
+        parts = (v.load_operand.emit(self.builder, self.factors, I64(place), self.kind.element) for place in places)
+        return [v.spread(self.builder, part, self.kind) for part in parts]
+
     def _row(self, index: int) -> Any:
         shape, builder = self.shape, self.builder
         turn, place = divmod(index, shape.period)
