@@ -11,19 +11,19 @@ from torch import Tensor
 
 
 def curve(values: np.ndarray) -> np.ndarray:
-    """(2, points): rising `values` and slopes at them with which a cubic through them also rises."""
+    """(4, points - 1): the cubics, highest power first, of a smooth rising curve through rising `values`."""
     gaps = np.diff(values)
     inner = 2 * gaps[:-1] * gaps[1:] / np.maximum(gaps[:-1] + gaps[1:], 1e-300)  # Fritsch and Butland's mean
-    return np.stack([values, np.concatenate([gaps[:1], inner, gaps[-1:]])])
+    left, right = np.concatenate([gaps[:1], inner]), np.concatenate([inner, gaps[-1:]])  # the slopes
+    return np.stack([left + right - 2 * gaps, 3 * gaps - 2 * left - right, left, values[:-1]])
 
 
 def follow(table: Tensor, position: Tensor) -> Tensor:
-    """The cubic Hermite curve through a `curve` table, whose points stand at 0, 1, 2 ..."""
-    index = position.detach().floor().clamp(0, table.shape[1] - 2).nan_to_num(0.0).long()
-    left, right = table.index_select(1, index), table.index_select(1, index + 1)
-    t, rise = position - index, right[0] - left[0]
-    bend = 3 * rise - 2 * left[1] - right[1] + t * (left[1] + right[1] - 2 * rise)
-    return left[0] + t * (left[1] + t * bend)
+    """The value of a `curve`, whose points stand at 0, 1, 2 ..."""
+    index = position.long().clamp(0, table.shape[1] - 1)  # NaN too gets some place in the table
+    cubic, square, slope, start = table.index_select(1, index).unbind(0)
+    t = position - index
+    return start.addcmul(t, slope.addcmul(t, square.addcmul(t, cubic)))
 
 
 def movable_part(corners: np.ndarray, least_gap: float) -> np.ndarray:
@@ -34,7 +34,7 @@ def movable_part(corners: np.ndarray, least_gap: float) -> np.ndarray:
 
 def shifts(offsets: Tensor, movable: Tensor) -> Tensor:
     """How many bins each corner has moved. Both ends stay."""
-    gaps = (offsets - offsets.detach().max()).exp()
-    drift = (gaps / gaps.mean() - 1).cumsum(0)[:-1]
-    position = torch.arange(1, offsets.shape[0], device=offsets.device) + drift
-    return torch.nn.functional.pad(follow(movable, position) - movable[0, 1:-1], [1, 1])
+    gaps = offsets.shape[0]
+    drift = (offsets.softmax(0) - 1 / gaps).cumsum(0)[:-1]
+    position = torch.arange(1, gaps, device=offsets.device) + gaps * drift
+    return torch.nn.functional.pad(follow(movable, position) - movable[3, 1:], [1, 1])

@@ -6,11 +6,12 @@ from torch import Tensor
 
 def _triangles(corners: Tensor, points: Tensor) -> Tensor:
     """(corners - 2, points): filter b rises from corner b to 1 at corner b + 1, and ends at corner b + 2."""
-    low, peak, high = corners[:-2, None], corners[1:-1, None], corners[2:, None]
+    distance = corners[:, None] - points
+    before = distance > 0
     # Corners snapped to bins may coincide. That side is then vertical, and the peak belongs to the falling one.
-    rising = 1 + (points - peak) / (peak - low).clip(1e-9)
-    falling = (high - points) / (high - peak).clip(1e-9)
-    height = rising * (points < peak) + falling * (points >= peak)
+    falling = distance[1:] / (corners[1:] - corners[:-1]).clip(1e-9)[:, None]
+    steps = before[:-1] + falling * (before[1:] != before[:-1])  # each goes from 1 to 0 across its gap
+    height = steps[1:] - steps[:-1]
     return height * (height > 0)
 
 
@@ -23,5 +24,5 @@ def filter_matrix(corners: Tensor, knots: Tensor, bins: Tensor, area_bin_hz: flo
     if fold:
         weights = weights + _triangles(knots, bins[2]) * bins[3]
     if area_bin_hz > 0:
-        weights = weights * (2 / area_bin_hz / (corners[2:, None] - corners[:-2, None]).clip(1e-9))
+        weights = weights * (2 / area_bin_hz / (corners[2:] - corners[:-2]).clip(1e-9))[:, None]
     return weights
