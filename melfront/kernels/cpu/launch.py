@@ -123,7 +123,7 @@ def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_w
     weight_grad = grad.new_zeros(operands.weights.shape if need_weights else 0)
     job.out, job.wave_grad, job.weight_grad = grad.data_ptr(), wave_grad.data_ptr(), weight_grad.data_ptr()
     if need_weights:
-        lane_sums = grad.new_zeros(call.threads, job.n_weights, LANES)
+        lane_sums = grad.new_zeros(call.threads, job.n_weights // 2, LANES)
         share_sums = grad.new_zeros(min(job.batch * job.chunks, _MAX_SHARES), job.n_weights)
         job.lane_sums, job.share_sums = lane_sums.data_ptr(), share_sums.data_ptr()
     lists, in_turns = call.program.lists(Program.backward, need_wave, need_weights), need_wave and job.chunks > 1

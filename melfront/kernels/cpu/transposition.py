@@ -5,8 +5,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
-from melfront.kernels.cpu.vector import INTS, LANES, integer, load, pointer, primitive, store
+from melfront.kernels.cpu.vector import INTS, LANES, integer, load, pointer, primitive, store, vector
 
 
 def _rows(builder: Any, start: Any, pitch: Any) -> Iterator[tuple[Any, Any]]:
@@ -18,18 +19,28 @@ def _rows(builder: Any, start: Any, pitch: Any) -> Iterator[tuple[Any, Any]]:
         start = builder.gep(start, [builder.add(pitch, pitch)])
 
 
+_INTERLEAVED = [lane % 2 * LANES + lane // 4 * 4 + lane % 4 // 2 for lane in range(LANES)]
+
+
+def _exchange(builder: Any, left: Any, right: Any, picks: list[int], step: int) -> list[Any]:
+    masks = picks, [pick + step for pick in picks]
+    return [builder.shuffle_vector(left, right, ir.Constant(INTS, mask)) for mask in masks]
+
+
+@primitive(types.UniTuple(vector, 2), vector, vector)
+def interleave(builder: Any, left: Any, right: Any) -> Any:
+    """Two vectors whose even lanes hold `left`'s values, and whose odd lanes hold `right`'s."""
+    return cgutils.pack_array(builder, _exchange(builder, left, right, _INTERLEAVED, 2))
+
+
 def _columns(builder: Any, source: Any, pitch: Any) -> list[Any]:
     rows = [load.emit(builder, *place) for place in _rows(builder, source, pitch)]
     # Each round pairs the rows that differ in one bit. Blocks of four lanes change places, and then interleave.
     for bit in (1 << power for power in reversed(range(LANES.bit_length() - 1))):
-        if bit >= 4:
-            picks, step = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)], bit
-        else:
-            picks, step = [lane % 2 * LANES + lane // 4 * 4 + lane % 4 // 2 for lane in range(LANES)], 2
-        low, high = ir.Constant(INTS, picks), ir.Constant(INTS, [pick + step for pick in picks])
+        blocks = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
+        picks, step = (blocks, bit) if bit >= 4 else (_INTERLEAVED, 2)
         for row in (row for row in range(LANES) if not row & bit):
-            pair = rows[row], rows[row + bit]
-            rows[row], rows[row + bit] = builder.shuffle_vector(*pair, low), builder.shuffle_vector(*pair, high)
+            rows[row], rows[row + bit] = _exchange(builder, rows[row], rows[row + bit], picks, step)
     return rows
 
 

@@ -258,11 +258,6 @@ def first_lane(builder: Any, value: Any) -> Any:
 
 
 @primitive(single, vector)
-def total(builder: Any, value: Any) -> Any:
-    return call(builder, f"llvm.vector.reduce.fadd.v{LANES}f32", F32, F32(0), value, fastmath=("reassoc",))
-
-
-@primitive(single, vector)
 def largest(builder: Any, value: Any) -> Any:
     return call(builder, f"llvm.vector.reduce.fmax.v{LANES}f32", F32, value)
 

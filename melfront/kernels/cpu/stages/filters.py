@@ -4,18 +4,8 @@ from typing import Any
 
 from melfront.kernels.cpu.compiler import helper
 from melfront.kernels.cpu.records import job_at
-from melfront.kernels.cpu.vector import (
-    LANES,
-    at,
-    floats,
-    fma,
-    ints,
-    keep_loops_rolled,
-    load,
-    splat,
-    store,
-    total,
-)
+from melfront.kernels.cpu.transposition import interleave
+from melfront.kernels.cpu.vector import LANES, at, floats, fma, ints, keep_loops_rolled, load, splat, store
 
 
 @helper
@@ -67,29 +57,42 @@ def spread_to_bins(job: Any, tile: Any, step: Any, work: Any) -> None:
         store(power_grad, row, load(power_grad, row) + energy_grad)
 
 
+@helper
+def _lane_sums(job: Any, tile: Any) -> Any:
+    """This thread's sums, in the order of the packed weights. Two weights share a vector, by even and odd lanes, so
+    that more of the sums stay in the cache."""
+    return at(floats(job.lane_sums), tile.thread * job.n_weights * LANES // 2)
+
+
+@helper
+def _add_products(sums: Any, grads: Any, left: Any, right: Any) -> None:
+    low, high = interleave(left, right)
+    store(sums, 0, fma(grads[1], high, fma(grads[0], low, load(sums, 0))))
+
+
 def add_weight_grad(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Add to this thread's vector of sums for each covered weight, in the order of the packed weights."""
     keep_loops_rolled()
-    band_grad, power = at(work, job.bands), at(work, job.power)
-    sums = at(floats(job.lane_sums), tile.thread * job.n_weights * LANES)
+    band_grad, power, sums = at(work, job.bands), at(work, job.power), _lane_sums(job, tile)
     for band in range(0, job.n_mels, 4):
         (width, p0, p1, p2, p3), grads = _quartet(job, band, power), at(band_grad, band * LANES)
-        a, b, c, d = load(grads, 0), load(grads, LANES), load(grads, 2 * LANES), load(grads, 3 * LANES)
+        first = interleave(load(grads, 0), load(grads, LANES))
+        second = interleave(load(grads, 2 * LANES), load(grads, 3 * LANES))
         for row in range(0, width * LANES, LANES):
-            store(sums, 0, fma(a, load(p0, row), load(sums, 0)))
-            store(sums, LANES, fma(b, load(p1, row), load(sums, LANES)))
-            store(sums, 2 * LANES, fma(c, load(p2, row), load(sums, 2 * LANES)))
-            store(sums, 3 * LANES, fma(d, load(p3, row), load(sums, 3 * LANES)))
-            sums = at(sums, 4 * LANES)
+            _add_products(sums, first, load(p0, row), load(p1, row))
+            _add_products(at(sums, LANES), second, load(p2, row), load(p3, row))
+            sums = at(sums, 2 * LANES)
 
 
 def close_share(job: Any, tile: Any, step: Any, work: Any) -> None:
     """Move this thread's sums to the share that it has finished."""
-    sums = at(floats(job.lane_sums), tile.thread * job.n_weights * LANES)
-    totals = at(floats(job.share_sums), tile.share * job.n_weights)
-    for index in range(job.n_weights):
-        totals[index] += total(load(sums, index * LANES))
-        store(sums, index * LANES, splat(0))
+    sums, totals = _lane_sums(job, tile), at(floats(job.share_sums), tile.share * job.n_weights)
+    for index in range(0, job.n_weights, 2):
+        even, odd = totals[index], totals[index + 1]
+        for lane in range(0, LANES, 2):
+            even, odd = even + sums[lane], odd + sums[lane + 1]
+        totals[index], totals[index + 1] = even, odd
+        store(sums, 0, splat(0))
+        sums = at(sums, LANES)
 
 
 def gather_weight_grad(address: int) -> None:
