@@ -41,7 +41,7 @@ def _idle_programs(key: str, n_mels: int, n_dct: int | None) -> list[Program]:
 class _Call:
     """Borrows a program, and points its job at the operands."""
 
-    def __init__(self, operands: Operands, key: str, is_backward: bool = False) -> None:
+    def __init__(self, operands: Operands, key: str) -> None:
         self.operands = wave, lengths, window, residual, weights, dct = operands.laid_out()
         sizes = weights.shape[0], None if dct is None else dct.shape[0]
         self._idle = _idle_programs(key, *sizes)
@@ -60,10 +60,9 @@ class _Call:
         wanted = min(batch * chunks, batch * frames * self.program.plan.frames.n_fft // _POINTS_PER_THREAD, _MAX_SHARES)
         self.threads = min(wanted, torch.get_num_threads()) if wanted > 1 else 1
         self.program.reserve(self.threads)
-        self._pack(is_backward)
+        self._pack()
 
-    def _pack(self, is_backward: bool) -> None:
-        """Only what is out of date. The DCT's form also depends on the direction."""
+    def _pack(self) -> None:
         job, address = self.job, self.program.address
         _entry(note_changes)(address)
         if job.changed:
@@ -71,9 +70,8 @@ class _Call:
             _entry(pack_by_rows)(address)
             if self.program.refined:
                 _entry(order_wide_window)(address)
-        if self.operands.dct is not None and (job.changed or job.is_backward != is_backward):
-            job.is_backward = is_backward
-            _entry(pack_dct)(address)
+            if self.operands.dct is not None:
+                _entry(pack_dct)(address)
         job.changed = False
 
     def run(self, lists: Lists, parity: int = 0, parity_mask: int = 0) -> None:
@@ -117,7 +115,7 @@ def forward(operands: Operands, key: str) -> Tensor:
 
 def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_weights: bool) -> tuple[Tensor, Tensor]:
     """The gradients of the pre-emphasised waveform and of the weights; one that is not needed is empty."""
-    call = _Call(operands, key, is_backward=True)
+    call = _Call(operands, key)
     job, grad = call.job, grad.resolve_neg().contiguous()
     wave_grad = on_huge_pages(grad.new_empty(operands.wave.shape if need_wave else 0))
     weight_grad = grad.new_zeros(operands.weights.shape if need_weights else 0)

@@ -78,7 +78,7 @@ class Layout:
         """Room for what is derived from the layer's tensors. Most of the filters' is never touched."""
         job = self.job
         job.block_rows = block = block_rows(job.n_dct)
-        side = max(job.n_mels, job.n_dct) + 3 * block  # each of the three symmetries may end in a part block
+        dct_rows = job.n_dct + 3 * block  # each of the three symmetries may end in a part block
         words = {
             "seen": 2 * job.win + job.n_mels * (job.n_bins + job.n_dct),
             "ordered_window": job.n_taps,
@@ -89,9 +89,9 @@ class Layout:
             "owners": job.spectrum_rows + 1,  # the spare row has no weights
             "pairs": 2 * (job.spectrum_rows + 1),
             "extras": 3 * job.n_mels * job.n_bins,
-            "symmetries": side,
-            "block_heads": side * (2 + block),
-            "blocks": side * (min(job.n_mels, job.n_dct) + 3 * block),
+            "symmetries": dct_rows,
+            "block_heads": (dct_rows // block + 1) * (2 + block),
+            "blocks": dct_rows * job.n_mels,
         }
         for name, size in words.items():
             setattr(job, name, self.keep(np.zeros(size, np.float32)))
@@ -109,7 +109,7 @@ class Layout:
             "mean": 1,  # zero unless it is removed
             "energy": 1,
             "energy_grad": 1,
-            "power_grad": max(job.spectrum_rows, job.n_mels) + 1,
+            "power_grad": max(job.spectrum_rows, 2 * job.n_mels) + 1,
             "frame_grad": n_fft + LANES,
         }
         end = (schedule.radices(n_fft)[0] // 2 + 1) * schedule.group_pitch(n_fft, LANES)  # the FFT comes first

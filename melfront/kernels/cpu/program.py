@@ -75,7 +75,7 @@ class Program(Layout):
     def _output(self) -> list[Step]:
         job, (first, count, energy_row), steps = self.job, self._output_rows(), []
         if self._n_dct is not None:
-            steps.append(step(dct.product(job.block_rows), source=job.bands, target=job.spare, count=job.n_mels))
+            steps.append(step(dct.product(job.block_rows), source=job.bands, target=job.spare))
         steps.append(step(rows.write_rows, source=job.spare if steps else job.bands, target=first, count=count))
         if self._has_energy:
             steps += [
@@ -105,7 +105,7 @@ class Program(Layout):
         steps, source = self._bands(self.routed and not need_weights, keep=need_wave), job.spare
         steps.append(step(rows.read_rows, source=first, target=source, count=count))
         if self._n_dct is not None:
-            steps.append(step(dct.product(job.block_rows), source=source, target=job.power_grad))
+            steps.append(step(dct.product_adjoint(job.block_rows), source=source, target=job.power_grad))
             source = job.power_grad
         steps.append(step(logs.bands_adjoint, source=source, count=self.plan.log_place != "none"))
         if need_weights:

@@ -49,7 +49,7 @@ class Job(ctypes.Structure):
         *_longs("table column_sums staging frame power bands spare power_grad frame_grad mean energy energy_grad"),
         # What `prepare` derives from the layer's tensors.
         *_longs("ordered_window wide_window extents packed heights n_weights owners pairs extras n_extras"),
-        *_longs("symmetries block_heads blocks block_rows is_backward"),
+        *_longs("symmetries block_heads blocks block_rows"),
         # A copy of those tensors as they were then, and whether this call's differ.
         *_longs("seen changed"),
         # The call's tensors; `out` holds the output's gradient in the backward pass.

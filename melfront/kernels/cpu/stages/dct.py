@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from melfront.kernels.cpu.records import job_at
-from melfront.kernels.cpu.vector import LANES, at, floats, fma, ints, keep_loops_rolled, load, splat, store
+from melfront.kernels.cpu.vector import LANES, at, clear, floats, fma, ints, keep_loops_rolled, load, splat, store
 
 _EVEN, _ODD, _NEITHER = range(3)
 
@@ -20,53 +20,51 @@ def block_rows(n_dct: int) -> int:
 
 
 def pack_dct(address: int) -> None:
-    """Lay out the blocks of the DCT or, going backward, of its transpose. A negative count ends the list."""
+    """Lay out the blocks. A negative count ends the list. A block's spare members take the row past the last."""
     keep_loops_rolled()
     job = job_at(address)
     matrix, symmetries, heads, packed = floats(job.dct), ints(job.symmetries), ints(job.block_heads), floats(job.blocks)
-    n_out, out_step, n_in, in_step = job.n_dct, job.n_mels, job.n_mels, 1
-    if job.is_backward:
-        n_out, out_step, n_in, in_step = job.n_mels, 1, job.n_dct, job.n_mels
-    block, half, end = job.block_rows, (n_in + 1) // 2, 0
-    head = -2 - block
-    for row in range(n_out):
-        is_even = is_odd = job.is_backward == 0
-        for j in range(half if is_even else 0):
-            low, high = matrix[row * n_in + j], matrix[row * n_in + n_in - 1 - j]
+    n_dct, n_mels, block = job.n_dct, job.n_mels, job.block_rows
+    half, head, end = (n_mels + 1) // 2, -2 - block, 0
+    for row in range(n_dct):
+        is_even = is_odd = True
+        for j in range(half):
+            low, high = matrix[row * n_mels + j], matrix[row * n_mels + n_mels - 1 - j]
             is_even, is_odd = is_even and low == high, is_odd and low == -high
         symmetries[row] = _EVEN if is_even else _ODD if is_odd else _NEITHER
     for symmetry in range(3):
-        member, count = block, n_in if symmetry == _NEITHER else half
-        for row in range(n_out):
+        member, count = block, n_mels if symmetry == _NEITHER else half
+        for row in range(n_dct):
             if symmetries[row] != symmetry:
                 continue
             if member == block:
+                clear(at(packed, end), count * block)
                 member, head, end = 0, head + 2 + block, end + count * block
-                heads[head], heads[head + 1] = 0 if symmetry == _NEITHER else n_in + symmetry * half, count
+                heads[head], heads[head + 1] = 0 if symmetry == _NEITHER else n_mels + symmetry * half, count
                 for spare in range(block):
-                    heads[head + 2 + spare] = n_out
+                    heads[head + 2 + spare] = n_dct
             heads[head + 2 + member] = row
             for j in range(count):
-                packed[end + (j - count) * block + member] = matrix[row * out_step + j * in_step]
+                packed[end + (j - count) * block + member] = matrix[row * n_mels + j]
             member += 1
     heads[head + block + 3] = -1
 
 
 def product(block: int) -> Callable[..., None]:
-    """The stage for the packed matrix times `source`. With `count` bands there, it first puts their sums and
-    differences after them, and adds the DCT's shift. It may write one row past the results."""
+    """The stage from the bands at `source`, after which it puts their sums and differences, to the coefficients at
+    `target`. It may write one row past those."""
 
     def stage(job: Any, tile: Any, step: Any, work: Any) -> None:
         keep_loops_rolled()
-        source, target, n_in = at(work, step.source), at(work, step.target), step.count
-        half, shift = (n_in + 1) // 2, splat(job.dct_shift) if n_in else splat(0)
-        for j in range(n_in // 2):
-            low, high = load(source, j * LANES), load(source, (n_in - 1 - j) * LANES)
-            store(source, (n_in + j) * LANES, low + high)
-            store(source, (n_in + half + j) * LANES, low - high)
-        if n_in % 2:  # the middle band has no mirror image
-            store(source, (n_in + half - 1) * LANES, load(source, (half - 1) * LANES))
-            store(source, 2 * n_in * LANES, splat(0))
+        source, target, n_mels = at(work, step.source), at(work, step.target), job.n_mels
+        half, shift = (n_mels + 1) // 2, splat(job.dct_shift)
+        for j in range(n_mels // 2):
+            low, high = load(source, j * LANES), load(source, (n_mels - 1 - j) * LANES)
+            store(source, (n_mels + j) * LANES, low + high)
+            store(source, (n_mels + half + j) * LANES, low - high)
+        if n_mels % 2:  # the middle band has no mirror image
+            store(source, (n_mels + half - 1) * LANES, load(source, (half - 1) * LANES))
+            store(source, 2 * n_mels * LANES, splat(0))
         heads, weights, head = ints(job.block_heads), floats(job.blocks), 0
         while heads[head + 1] >= 0:
             inputs, count = at(source, heads[head] * LANES), heads[head + 1]
@@ -93,4 +91,42 @@ def product(block: int) -> Callable[..., None]:
             weights = at(weights, count * block)
 
     stage.__name__ = f"dct_{block}"
+    return stage
+
+
+def product_adjoint(block: int) -> Callable[..., None]:
+    """The steps of `product`, transposed: from the coefficients' gradient at `source` to the bands' at `target`."""
+
+    def stage(job: Any, tile: Any, step: Any, work: Any) -> None:
+        keep_loops_rolled()
+        source, target, n_mels, half = at(work, step.source), at(work, step.target), job.n_mels, (job.n_mels + 1) // 2
+        clear(target, (n_mels + 2 * half) * LANES)
+        store(source, job.n_dct * LANES, splat(0))
+        heads, weights, head = ints(job.block_heads), floats(job.blocks), 0
+        while heads[head + 1] >= 0:
+            sums, count = at(target, heads[head] * LANES), heads[head + 1]
+            g0, g1 = load(source, heads[head + 2] * LANES), load(source, heads[head + 3] * LANES)
+            g2, g3 = load(source, heads[head + 4] * LANES), load(source, heads[head + 5] * LANES)
+            g4, g5 = load(source, heads[head + 6] * LANES), load(source, heads[head + 7] * LANES)
+            g6 = g7 = g8 = g9 = load(source, heads[head + 8] * LANES)
+            if block == 10:
+                g7, g8 = load(source, heads[head + 9] * LANES), load(source, heads[head + 10] * LANES)
+                g9 = load(source, heads[head + 11] * LANES)
+            for j in range(count):
+                w = at(weights, j * block)
+                a = load(sums, j * LANES) + splat(w[0]) * g0 + splat(w[1]) * g1 + splat(w[2]) * g2
+                b = splat(w[3]) * g3 + splat(w[4]) * g4 + splat(w[5]) * g5 + splat(w[6]) * g6
+                if block == 10:
+                    a, b = a + splat(w[7]) * g7 + splat(w[8]) * g8, b + splat(w[9]) * g9
+                store(sums, j * LANES, a + b)
+            head += 2 + block
+            weights = at(weights, count * block)
+        for j in range(half):  # the middle band is its own mirror image, and its difference has no gradient
+            low, high = j * LANES, (n_mels - 1 - j) * LANES
+            even, odd = load(target, (n_mels + j) * LANES), load(target, (n_mels + half + j) * LANES)
+            mirrored = load(target, high) + (even - odd)
+            store(target, low, load(target, low) + (even + odd))
+            store(target, high, mirrored)
+
+    stage.__name__ = f"dct_adjoint_{block}"
     return stage
