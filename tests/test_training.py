@@ -191,6 +191,12 @@ def test_torch_func(make):
     assert relative_error(each, torch.autograd.grad(module(wave.requires_grad_()).square().sum(), wave)[0]) < 1e-3
 
 
+def test_a_vectorised_jacobian():
+    module, wave = melfront.MFCC(16000), noise(1, 480)
+    found = torch.autograd.functional.jacobian(module, wave, vectorize=True)
+    assert relative_error(found, torch.autograd.functional.jacobian(module, wave.double())) < 1e-3
+
+
 def test_second_derivatives(backend):
     module, wave = melfront.MFCC(16000, f_min=10, learnable=True, backend=backend), noise(2, 3000)
 

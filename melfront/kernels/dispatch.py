@@ -20,6 +20,7 @@ class Choice(NamedTuple):
 
 
 _NUMBA = Choice("numba", "float32 on the CPU, at a size that the kernel covers")
+_PLAIN_TYPES = {Tensor, type(None)}
 
 
 def checked_backend(backend: str, plan: Plan, n_mels: int) -> str:
@@ -61,15 +62,11 @@ def choose(backend: str, operands: Operands, plan: Plan, key: str) -> Choice:
 
 
 def _is_observed(operands: Operands) -> bool:
-    """Whether autograd, a compiler, a mode or a profiler needs to see the op. The dispatcher's round trip
+    """Whether a compiler, a mode, a profiler or a tensor subclass needs to see the op. The dispatcher's round trip
     takes as long as a short clip does, so the kernel is called directly otherwise."""
     if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() or torch.autograd._profiler_enabled():
         return True
-    recording = torch.is_grad_enabled()
-    for tensor in operands:
-        if tensor is not None and (type(tensor) is not Tensor or (recording and tensor.requires_grad)):
-            return True
-    return False
+    return not _PLAIN_TYPES.issuperset(map(type, operands))
 
 
 def features(backend: str, operands: Operands, plan: Plan, key: str) -> Tensor:
@@ -79,5 +76,8 @@ def features(backend: str, operands: Operands, plan: Plan, key: str) -> Tensor:
         return operands.portable(plan)
     if _is_observed(operands):
         return torch.ops.melfront.features(*operands, key, backend)
+    for tensor in operands if torch.is_grad_enabled() else ():
+        if tensor is not None and tensor.requires_grad:
+            return ops.Features.apply(*operands, key, backend)
     operands.check(plan)
     return ops.launcher(backend).forward(operands, key)

@@ -41,7 +41,6 @@ def _checked(inputs: tuple[Any, ...]) -> tuple[Operands, str, str]:
     return operands, key, backend
 
 
-@torch.library.impl("melfront::features", "default")
 def _features(*inputs: Any) -> Tensor:
     operands, key, backend = _checked(inputs)
     return launcher(backend).forward(operands, key)
@@ -57,7 +56,6 @@ def _through_limit(grad: Tensor, logs: Tensor, operands: Operands, plan: Plan) -
     return torch.where(raised, 0, grad).addcmul_(at_peak, share)
 
 
-@torch.library.impl("melfront::features_backward", "default")
 def _features_backward(grad: Tensor, need_wave: bool, need_weights: bool, *inputs: Any) -> tuple[Tensor, Tensor]:
     operands, key, backend = _checked(inputs)
     plan, kernels, wave = decode(key), launcher(backend), operands.wave
@@ -86,7 +84,7 @@ def _fake_backward(grad: Tensor, need_wave: bool, need_weights: bool, *inputs: A
     return wave.new_empty(wave.shape if need_wave else 0), wave.new_empty(weights.shape if need_weights else 0)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor | None) -> None:
     ctx.save_for_backward(*inputs[:6])
     ctx.key, ctx.backend = inputs[6:]
 
@@ -111,6 +109,19 @@ def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return wave_grad if need_wave else None, None, None, None, weight_grad if need_weights else None, None, None, None
 
 
+class Features(torch.autograd.Function):
+    """The forward op without the dispatcher, for when only autograd needs to see it."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Tensor:
+        _save(ctx, inputs, None)
+        return _features(*inputs)
+
+    backward = staticmethod(_gradients)
+
+
+torch.library.impl("melfront::features", "default", _features)
+torch.library.impl("melfront::features_backward", "default", _features_backward)
 torch.library.register_fake("melfront::features", _fake_features)
 torch.library.register_fake("melfront::features_backward", _fake_backward)
 torch.library.register_autograd("melfront::features", _gradients, setup_context=_save)
