@@ -66,7 +66,8 @@ class Transform:
         return self._step(shape._replace(rows=rows, period=rows), source, offsets[needed], twiddles)
 
     def _complex_passes(self, middle: str, last: str, source: int, wide: bool, routed: bool) -> list[Step]:
-        """A few groups at a time, which then stay in the cache from one pass to the next."""
+        """With 16 lanes, a few groups at a time, which then stay in the cache from one pass to the next. Narrower
+        vectors come from the second-level cache fast enough, and gain more from long loops."""
         *others, final = self._passes
         groups, steps = list(range(len(final.offsets))), []
         shapes = [Shape(middle, one.radix, one.stride, wide=wide) for one in others]
@@ -75,7 +76,7 @@ class Transform:
             real = [groups.pop(0), groups.pop()]
             steps.append(self._real_groups_pass(shapes[0], source))
             steps += [self._complex_pass(*pair, real, source) for pair in zip(shapes[1:], self._passes[1:])]
-        at_once = max(_CACHED_FLOATS // self._pitch, 1) if others else len(groups)
+        at_once = max(_CACHED_FLOATS // self._pitch, 1) if others and LANES == 16 else len(groups)
         for start in range(0, len(groups), at_once):
             steps += [self._complex_pass(*pair, groups[start:][:at_once], source) for pair in zip(shapes, self._passes)]
         return steps
