@@ -1,7 +1,7 @@
 """The natural logarithm as vector code: ln(m 2^e) = e ln(2) + 2 atanh(s), with m in [sqrt(1/2), sqrt(2)) and
 s = (m - 1) / (m + 1).
 
-It comes in parts, so that a caller can give each part a short loop, of which the CPU overlaps many turns.
+It comes in parts, so that a caller can do other work while the division runs.
 """
 
 from typing import Any

@@ -46,7 +46,8 @@ class Job(ctypes.Structure):
         # The window index of each input of the first pass, and the floats from one prefetch to the next.
         *_longs("taps n_taps advance"),
         # Areas of a thread's work, in floats from its start.
-        *_longs("table column_sums staging frame power bands spare power_grad frame_grad mean energy energy_grad"),
+        *_longs("table column_sums staging frame power before_bands bands spare"),
+        *_longs("power_grad frame_grad mean energy energy_grad"),
         # What `prepare` derives from the layer's tensors.
         *_longs("ordered_window wide_window extents packed heights n_weights owners pairs extras n_extras"),
         *_longs("symmetries block_heads blocks block_rows"),

@@ -55,7 +55,8 @@ def product(block: int) -> Callable[..., None]:
     `target`. It may write one row past those."""
 
     def stage(job: Any, tile: Any, step: Any, work: Any) -> None:
-        keep_loops_rolled()
+        if block == 7:  # few coefficients come with few bands
+            keep_loops_rolled()
         source, target, n_mels = at(work, step.source), at(work, step.target), job.n_mels
         half, shift = (n_mels + 1) // 2, splat(job.dct_shift)
         for j in range(n_mels // 2):

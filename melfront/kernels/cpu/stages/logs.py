@@ -24,16 +24,16 @@ _NO_PEAK = -1e30
 
 
 def take_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
-    keep_loops_rolled()
-    bands, fractions, end = at(work, job.bands), at(work, job.spare), job.n_mels * LANES
+    """A row is finished two turns after it is begun, when its division is done."""
+    bands, end = at(work, job.bands), job.n_mels * LANES
     offset, floor, shift = splat(job.offset), splat(job.floor), splat(job.shift)
     gain, per_exponent = splat(job.multiplier), splat(job.multiplier * PER_EXPONENT)
-    for row in range(0, end, LANES):
+    older = newer = splat(0), splat(0)
+    for row in range(0, end + 2 * LANES, LANES):
         value = at_least(load(bands, row) + offset, floor)
-        store(fractions, row, fraction(value))
-        store(bands, row, fma(exponent(value), per_exponent, fma(value, splat(0), shift)))  # times 0: NaN passes on
-    for row in range(0, end, LANES):
-        store(bands, row, add_mantissa_log(load(bands, row), load(fractions, row), gain))
+        store(bands, row - 2 * LANES, add_mantissa_log(older[0], older[1], gain))
+        base = fma(exponent(value), per_exponent, fma(value, splat(0), shift))  # times 0: NaN passes on
+        older, newer = newer, (base, fraction(value))
 
 
 def take_energy_log(job: Any, tile: Any, step: Any, work: Any) -> None:
