@@ -7,6 +7,7 @@ from typing import Any
 from melfront.kernels.cpu.compiler import step
 from melfront.kernels.cpu.layout import Layout
 from melfront.kernels.cpu.records import Step
+from melfront.kernels.cpu.schedule import radices
 from melfront.kernels.cpu.stages import dct, filters, logs, refine, rows, samples, shaping, spectrum
 from melfront.kernels.cpu.transform import Transform
 from melfront.kernels.cpu.vector import LANES
@@ -64,7 +65,7 @@ class Program(Layout):
         steps = self._bands(self.routed)
         if self.refined:
             again = self.keep_steps([*self._spectrum(wide=True), step(filters.apply_filters, target=self.job.spare)])
-            steps.append(step(refine.refine_quiet_bands, offsets=again))
+            steps.append(step(refine.refine_quiet_bands, offsets=again, count=radices(self.n_fft)[-1]))
         return steps if self.plan.log_place == "none" else [*steps, step(logs.take_logs)]
 
     def _output_rows(self) -> tuple[int, int, int]:

@@ -38,10 +38,6 @@ class Transform:
         self._routes = 3 * np.arange(0, last.size, last.shape[-1]).reshape(last.shape[:2])
         self._real_routes = 3 * last.size
 
-    def _routed(self, offsets: np.ndarray, routes: np.ndarray) -> np.ndarray:
-        """Only bin 0 is written to the spectrum; the other butterflies' first bins go to the spare row."""
-        return np.column_stack([offsets[:, 0], (offsets[:, 1] > 0) * self._job.spectrum_rows * LANES, routes])
-
     def _step(self, shape: Shape, source: int, offsets: np.ndarray, factors: int = 0) -> Step:
         table = self._layout.keep_indices(np.vstack([offsets, offsets[-1]]))  # a pass reads one row ahead
         fields = {"count": len(offsets), "stride": 4 * offsets.shape[1], "offsets": table, "factors": factors}
@@ -61,7 +57,7 @@ class Transform:
         if shape.kind in ("last", "last_kept"):  # some butterflies yield only mirror images
             needed = (offsets[:, 1:] < self._job.spectrum_rows * LANES).any(1)
         if shape.routed:
-            offsets = self._routed(offsets, self._routes[groups].ravel())
+            offsets = np.column_stack([offsets[:, 0], self._routes[groups].ravel()])
         twiddles = self._layout.keep(factors[needed].astype(np.float64 if shape.wide else np.float32))
         return self._step(shape._replace(rows=rows, period=rows), source, offsets[needed], twiddles)
 
@@ -86,8 +82,8 @@ class Transform:
         shape = shape._replace(kind=f"{shape.kind}_real", skip=self._radix // 2 * self._pitch)
         if len(self._passes) > 1:
             return self._step(shape, source, self._passes[0].offsets[0])
-        offsets, rows = np.array([[0, *self._real_rows]]), len(self._real_rows)
-        offsets = self._routed(offsets, np.array([self._real_routes])) if shape.routed else offsets
+        offsets = np.array([[0, self._real_routes] if shape.routed else [0, *self._real_rows]])
+        rows = len(self._real_rows)
         return self._step(shape._replace(rows=rows, period=rows), source, offsets)
 
     def forward(self, keep: bool = False, wide: bool = False, routed: bool = False) -> list[Step]:

@@ -65,7 +65,7 @@ class Butterfly(Memory):
     def _write_power(self, index: int, z: Complex) -> None:
         real, imag = map(self.value, z)
         power = v.fma.emit(self.builder, real, real, self.builder.fmul(imag, imag))
-        if index == 0 or not self.shape.routed:  # refine.py reads bin 0, which may be in no band
+        if not self.shape.routed:
             self.write_row(index, power)
         for band, weight in self.route(index) if self.shape.routed else ():
             self.builder.store(v.fma.emit(self.builder, weight, power, self.builder.load(band, align=4)), band, align=4)

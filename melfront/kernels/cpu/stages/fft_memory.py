@@ -5,7 +5,7 @@ those of its complex values in the work area, then of its rows of the `origin`, 
 spectrum. A complex value is two vectors side by side.
 
 A routed butterfly passes the spectrum by. Each of its bins has a route, which names two neighbouring bands and the
-bin's weight in each. Its offsets are those of its complex values, of its first bin's row, and of its routes.
+bin's weight in each. Its offsets are those of its complex values and of its routes.
 """
 
 from collections.abc import Iterator
@@ -84,7 +84,7 @@ class Memory(Algebra):
     def route(self, index: int) -> Iterator[tuple[Any, Any]]:
         """Each of a bin's two bands, and the bin's weight there."""
         builder = self.builder
-        routes = builder.gep(self.routes, [self.offset(2)])
+        routes = builder.gep(self.routes, [self.offset(1)])
         owner = builder.sext(self._item(builder.bitcast(routes, v.I32.as_pointer()), 3 * index), I64)
         for side in range(2):
             band = builder.gep(builder.gep(self.bands, [owner]), [I64(side * LANES)])

@@ -13,6 +13,7 @@ from melfront.kernels.cpu.vector import (
     LANES,
     all_zero,
     at,
+    at_least,
     at_most,
     doubles,
     first_lanes,
@@ -42,10 +43,14 @@ def order_wide_window(address: int) -> None:
 
 
 def refine_quiet_bands(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """`offsets` lists the float64 steps, which leave their bands in the spare area."""
+    """`offsets` lists the float64 steps, which leave their bands in the spare area. Bin 0 may be in no band: it is
+    the sum of the `count` values that the last pass read first."""
     bands, spare, heights = at(work, job.bands), at(work, job.spare), floats(job.heights)
     offset, floor, none = splat(job.offset), splat(0.9 * job.floor), splat(1e30)
-    level, other_half, weakest = load(work, job.power), splat(0), none
+    dc = other_half = splat(0)
+    for index in range(step.count):
+        dc = dc + load(work, 2 * index * LANES)
+    level, weakest = dc * dc if job.power_exponent == 2 else at_least(dc, splat(0) - dc), none
     for band in range(job.n_mels):
         value = load(bands, band * LANES) + offset
         scaled = value * splat(heights[band])
