@@ -4,6 +4,7 @@ A pass runs `count` butterflies, whose rows of `offsets` lie `stride` bytes apar
 """
 
 import functools
+import itertools
 import json
 from collections.abc import Callable
 from typing import Any
@@ -36,9 +37,15 @@ class Butterfly(Memory):
         return Term(add(real, from_imag, flags=flags)), Term(subtract(imag, from_real, flags=flags))
 
     def transform(self) -> Outputs:
+        turn = itertools.count()
+
         def read(index: int) -> Complex:
             power = index - untwiddled(self.shape.radix)
-            return self._twiddled(power, lambda: self.operands(index)) if power else self.read(index)
+            if power == 0:
+                return self.read(index)
+            if next(turn) < 5:  # registers are still free, so one load can serve both products
+                return self._twiddled(power, list(map(self.value, self.read(index))).copy)
+            return self._twiddled(power, lambda: self.operands(index))
 
         return self.dft(self.sources(read))
 
