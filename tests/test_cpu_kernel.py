@@ -111,6 +111,14 @@ def test_a_large_offset_is_removed_from_each_frame(win, hop):
     assert_matches_float64(mfcc, wave, torch.tensor([600 * hop, 77 * hop]), tolerance=1e-3)
 
 
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("n_fft", [512, 2048])
+def test_an_offset_that_is_in_no_band_still_makes_the_bands_quiet(n_fft, power):
+    mfcc = melfront.MFCC(16000, n_fft=n_fft, win_length=n_fft, f_min=200, power=power, pad_mode="reflect")
+    wave = 1e-4 * noise(9000) - 0.9
+    assert (mfcc(wave) - mfcc(wave.double())).abs().max() < 2e-3
+
+
 def test_linear_bands_and_centres_alone():
     mel, wave = melfront.MelSpectrogram(16000, f_min=10, learnable=True), noise(3, 90000)
     assert_matches_float64(mel, wave)
@@ -279,6 +287,16 @@ def test_narrower_vectors(name, features, lanes):
         "MODULES", "melfront.MFCC(16000, f_min=10, learnable=True), melfront.MFCC.preset('kaldi', power=1)"
     )
     assert run_python("-c", code, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features).stdout.strip() == lanes
+
+
+def test_sixteen_lanes_without_avx512():
+    from melfront.kernels.cpu.vector import target_features
+
+    if "+avx2" not in target_features():
+        pytest.skip("this CPU has no AVX2")
+    features = "+avx512f,-avx512f,+avx,+avx2,+fma"  # the kernel sees the first flag, and LLVM splits its vectors
+    code = _CHECK.replace("MODULES", "[melfront.MFCC(16000, n_fft=2048, f_min=10, learnable=True)]")
+    assert run_python("-c", code, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=features).stdout.strip() == "16"
 
 
 def test_cache_is_used_and_is_not_needed(tmp_path):

@@ -11,7 +11,6 @@ from melfront.kernels.cpu.vector import (
     first_lanes,
     floats,
     fma,
-    keep_loops_rolled,
     largest,
     load,
     load_operand,
