@@ -316,3 +316,13 @@ print({int(function.was_cached) for function in _compiled.values()})
     nowhere = str(tmp_path / "melfront/py.typed/cache")
     result = run_python("-c", code, cwd=tmp_path, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR=nowhere)
     assert result.stdout.strip() == "{0}"
+
+
+def test_numba_switched_off_takes_the_portable_path():
+    code = """
+import torch, melfront
+wave, mfcc = torch.randn(4000), melfront.MFCC(16000)
+assert torch.allclose(mfcc(wave), mfcc(wave.double()).float(), atol=1e-3)
+print(*mfcc.explain_backend(wave))
+"""
+    assert run_python("-c", code, NUMBA_DISABLE_JIT="1").stdout.startswith("portable NUMBA_DISABLE_JIT is set")

@@ -20,9 +20,12 @@ def _smooth_sizes(low: int, high: int) -> frozenset[int]:
 CPU_SIZES = _smooth_sizes(64, 8192)
 GPU_BANDS = {256: (128,), 400: (128,), 512: (64, 128), 1024: (128,), 2048: (128,)}  # the binaries, by n_fft
 HAS_TRITON = importlib.util.find_spec("triton") is not None
+_NUMBA_IS_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
 
 
 def _cpu_obstacle(plan: Plan, wave: Tensor | None) -> str:
+    if _NUMBA_IS_OFF:
+        return "NUMBA_DISABLE_JIT is set, and the kernel exists only as compiled code"
     if plan.frames.n_fft not in CPU_SIZES:
         return f"n_fft={plan.frames.n_fft} is not an even size from 64 to 8192 whose factors are 2, 3, 5 and 7"
     if wave is not None and not wave.is_cpu:
