@@ -37,19 +37,24 @@ def _fingerprint() -> str:
     return digest.hexdigest()[:12]
 
 
+def _linked(result: Any, signature: Any, was_cached: bool) -> Compiled:
+    name = result.fndesc.llvm_func_name if signature is STAGE else result.fndesc.llvm_cfunc_wrapper_name
+    return Compiled(result.library.get_pointer_to_function(name), was_cached, result)
+
+
 def _load(function: Callable[..., None], signature: Any) -> Compiled:
     """Straight from Numba's cache. Its public way first imports all of its library, which takes most of a second."""
     from numba.core import caching, compiler_lock, registry
 
     cache: Any = caching.FunctionCache(function)
     with compiler_lock.global_compiler_lock:
-        found = cache._load_overload(signature, registry.cpu_target.target_context)
-        return Compiled(found.library.get_pointer_to_function(found.fndesc.llvm_cfunc_wrapper_name), True, found)
+        return _linked(cache._load_overload(signature, registry.cpu_target.target_context), signature, True)
 
 
 def _compile(function: Callable[..., None], signature: Any, cache: bool) -> Compiled:
-    result: Any = numba.cfunc(signature, cache=cache, **_OPTIONS)(function)
-    return Compiled(result.address, result.cache_hits > 0, result)
+    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": signature is STAGE}
+    jitted: Any = numba.njit(signature, cache=cache, **wrappers, **_OPTIONS)(function)
+    return _linked(jitted.overloads[signature.args], signature, bool(jitted.stats.cache_hits))
 
 
 def _obtain(function: Callable[..., None], signature: Any) -> Compiled:
@@ -62,8 +67,8 @@ def _obtain(function: Callable[..., None], signature: Any) -> Compiled:
 
 
 def compiled(function: Callable[..., None], signature: Any = STAGE) -> int:
-    """The address of a C function, known by its name. Each name has its own cache files, so processes cannot mix
-    entries up."""
+    """The address of a stage or, with another signature, of a C function. It is known by its name. Each name has its
+    own cache files, so processes cannot mix entries up."""
     name = function.__name__
     if name not in _compiled:
         function.__qualname__ = f"{name}_{_fingerprint()}"

@@ -8,11 +8,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from melfront.kernels.cpu.compiler import helper
 from melfront.kernels.cpu.records import STAGE, STEP_BYTES, TILE_BYTES, job_at, step_at, tile_at
 from melfront.kernels.cpu.vector import (
     FLUSH_DENORMALS,
+    I32,
     LANES,
     floats,
     integer,
@@ -25,8 +27,11 @@ from melfront.kernels.cpu.vector import (
 
 @primitive(types.void, integer, *STAGE.args)
 def _call_stage(builder: Any, function: Any, *values: Any) -> None:
-    kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-    builder.call(builder.inttoptr(function, kind.as_pointer()), values)
+    """By Numba's own convention: a status comes back, and the first two arguments are places for a result and an
+    exception. A stage has neither. Going through a C wrapper would cost 2% of a forward pass."""
+    unused = cgutils.alloca_once(builder, cgutils.voidptr_t)
+    kind = ir.FunctionType(I32, [value.type for value in (unused, unused, *values)])
+    builder.call(builder.inttoptr(function, kind.as_pointer()), (unused, unused, *values))
 
 
 @helper
