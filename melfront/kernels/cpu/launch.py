@@ -89,7 +89,7 @@ def _forward_limited(call: _Call, out: Tensor) -> None:
     """top_db: the log bands of a few items and their peaks first, then the limit and the DCT."""
     job, program, (batch, n_rows, frames) = call.job, call.program, call.shape
     group = min(batch, max(call.threads * _WAITING_FLOATS // (job.n_mels * frames), 4 * call.threads // job.chunks, 1))
-    logs, peaks = out.new_empty(group if job.dct else 0, job.n_mels, frames), out.new_empty(group, job.chunks)
+    logs, peaks = out.new_empty(group if job.dct else 0, job.n_mels, frames), out.new_empty(group, job.chunks, LANES)
     job.peaks = peaks.data_ptr()
     for start in range(0, batch, group):
         job.batch, job.logs = min(group, batch - start), logs.data_ptr() if job.dct else job.out

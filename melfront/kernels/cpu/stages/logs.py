@@ -42,20 +42,20 @@ def take_energy_log(job: Any, tile: Any, step: Any, work: Any) -> None:
 
 
 def note_peak(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Raise the chunk's peak to this tile's, passing over NaN."""
-    bands = at(work, job.bands)
-    a = b = c = d = before = splat(floats(job.peaks)[tile.chunk] if tile.frame > tile.first else _NO_PEAK)
+    """Raise the chunk's peak in each lane to this tile's, passing over NaN."""
+    bands, peaks = at(work, job.bands), at(floats(job.peaks), tile.chunk * LANES)
+    a = b = c = d = before = load(peaks, 0) if tile.frame > tile.first else splat(_NO_PEAK)
     for band in range(job.n_mels):
         a, b, c, d = b, c, d, at_least(a, load(bands, band * LANES))
     peak = at_least(at_least(a, b), at_least(c, d))
-    floats(job.peaks)[tile.chunk] = largest(first_lanes(peak, tile.count, before))
+    store(peaks, 0, first_lanes(peak, tile.count, before))
 
 
 def find_item_peak(job: Any, tile: Any, step: Any, work: Any) -> None:
-    peaks = at(floats(job.peaks), tile.item * job.chunks)
-    tile.peak = _NO_PEAK
+    peaks, peak = at(floats(job.peaks), tile.item * job.chunks * LANES), splat(_NO_PEAK)
     for chunk in range(tile.parts if tile.frames else 0):
-        tile.peak = max(tile.peak, peaks[chunk])
+        peak = at_least(peak, load(peaks, chunk * LANES))
+    tile.peak = largest(peak)
 
 
 def limit_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
