@@ -104,7 +104,7 @@ class Layout:
             "staging": job.rows,
             "frame": n_fft * self.is_shaped,  # zeros past the window
             "power": job.spectrum_rows + 1,
-            "before_bands": 2,  # the logarithm's loop starts its stores here
+            "before_bands": 2,  # the logarithm's loop starts its stores here, and a leading energy goes here
             "bands": 2 * job.n_mels + 3,
             "spare": max(job.n_rows, job.n_mels) + 3,
             "mean": 1,  # zero unless it is removed

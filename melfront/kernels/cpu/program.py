@@ -74,16 +74,13 @@ class Program(Layout):
         return (1, count, 0) if self._has_energy and self.plan.energy_first else (0, count, count)
 
     def _output(self) -> list[Step]:
-        job, (first, count, energy_row), steps = self.job, self._output_rows(), []
+        job, (first, _, energy_row), steps = self.job, self._output_rows(), []
         if self._n_dct is not None:
-            steps.append(step(dct.product(job.block_rows), source=job.bands, target=job.spare))
-        steps.append(step(rows.write_rows, source=job.spare if steps else job.bands, target=first, count=count))
+            steps.append(step(dct.product(job.block_rows), source=job.bands, target=job.spare + first * LANES))
+        source = job.spare if steps else job.bands - first * LANES
         if self._has_energy:
-            steps += [
-                step(logs.take_energy_log),
-                step(rows.write_rows, source=job.energy, target=energy_row, count=1),
-            ]
-        return steps
+            steps.append(step(logs.take_energy_log, target=source + energy_row * LANES))
+        return [*steps, step(rows.write_rows, source=source, count=job.n_rows)]
 
     def forward(self) -> tuple[list[Step], ...]:
         return [step(rows.clear_padding)], self._log_bands() + self._output(), []

@@ -38,7 +38,7 @@ def take_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
 def take_energy_log(job: Any, tile: Any, step: Any, work: Any) -> None:
     value = at_least(load(work, job.energy), splat(job.energy_floor))
     exponent_log = fma(exponent(value), splat(PER_EXPONENT), value * splat(0))
-    store(work, job.energy, add_mantissa_log(exponent_log, fraction(value), splat(1)))
+    store(work, step.target, add_mantissa_log(exponent_log, fraction(value), splat(1)))
 
 
 def note_peak(job: Any, tile: Any, step: Any, work: Any) -> None:

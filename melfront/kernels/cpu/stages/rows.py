@@ -14,13 +14,8 @@ def _rows_in_memory(job: Any, tile: Any, step: Any, first_row: int) -> Any:
 
 
 def write_rows(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """`count` rows from `source` in the work area to row `target` on."""
-    source, out, pitch, count = (
-        at(work, step.source),
-        _rows_in_memory(job, tile, step, step.target),
-        job.frames,
-        tile.count,
-    )
+    """`count` rows from `source` in the work area."""
+    source, out, pitch, count = at(work, step.source), _rows_in_memory(job, tile, step, 0), job.frames, tile.count
     if count == LANES:
         for row in range(step.count):
             store(out, row * pitch, load(source, row * LANES))
