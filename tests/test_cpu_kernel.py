@@ -119,6 +119,13 @@ def test_an_offset_that_is_in_no_band_still_makes_the_bands_quiet(n_fft, power):
     assert (mfcc(wave) - mfcc(wave.double())).abs().max() < 2e-3
 
 
+@pytest.mark.parametrize("energy", ["raw", "windowed", "spectrum"])
+def test_shaped_frames_that_are_computed_twice_keep_their_energy(energy):
+    mfcc = melfront.MFCC(16000, win_length=390, remove_dc=True, framing="valid", energy=energy)
+    wave = 0.5 * torch.sin(0.3 * torch.arange(9000.0).double()).float() + 1e-3 * noise(9000)
+    assert (mfcc(wave) - mfcc(wave.double())).abs().max() < 2e-3
+
+
 def test_linear_bands_and_centres_alone():
     mel, wave = melfront.MelSpectrogram(16000, f_min=10, learnable=True), noise(3, 90000)
     assert_matches_float64(mel, wave)

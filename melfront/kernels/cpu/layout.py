@@ -24,7 +24,7 @@ class Layout:
 
     def __init__(self, plan: Plan, n_mels: int, n_dct: int | None) -> None:
         frames, self.n_fft = plan.frames, plan.frames.n_fft
-        # Shaped frames are copied out of the sample table, and the FFT reads the copy.
+        # Shaped frames are copied out of the sample table, and the FFT overwrites the copy: a tile then fits the cache.
         self.is_shaped = frames.remove_dc or frames.frame_emphasis != 0 or plan.energy in ("raw", "windowed")
         self._tables: list[Any] = []  # the job holds only their addresses
         self._threads = 0
@@ -66,7 +66,10 @@ class Layout:
     def _lay_out_indices(self) -> None:
         job, taps = self.job, schedule.first_samples(self.n_fft, self.job.win)
         self.places = np.arange(job.win) % job.hop * job.pitch + np.arange(job.win) // job.hop
-        job.places = self.keep_indices(self.places)
+        self.frame_places = schedule.in_place(self.n_fft, LANES)
+        job.places, job.frame_places = self.keep_indices(self.places), self.keep_indices(self.frame_places)
+        bounds = sorted({*range(0, job.win, job.hop), *range(0, job.win, len(taps)), job.win})
+        job.runs, job.n_runs = self.keep_indices(np.array(bounds)), len(bounds) - 1
         job.taps, job.n_taps = self.keep_indices(np.where(taps < job.win, taps, -1)), taps.size
         bin_rows = schedule.spectrum_rows(self.n_fft, LANES)
         job.spectrum_rows = int(bin_rows[-1])
@@ -102,7 +105,6 @@ class Layout:
             "table": (job.rows * job.pitch + job.overlap + 2 * job.chunk_frames) // LANES + 2,
             "column_sums": 2 * (job.overlap + job.chunk_frames) // LANES + 3,
             "staging": job.rows,
-            "frame": n_fft * self.is_shaped,  # zeros past the window
             "power": job.spectrum_rows + 1,
             "before_bands": 2,  # the logarithm's loop starts its stores here, and a leading energy goes here
             "bands": 2 * job.n_mels + 3,

@@ -50,7 +50,7 @@ class Program(Layout):
         if self.plan.frames.remove_dc:
             steps.append(step(shaping.take_means))
         if self.is_shaped:
-            steps.append(step(shaping.shape_frames))
+            steps.append(step(shaping.shape_frames, target=self.job.energy))
         if self.plan.energy == "windowed":
             steps.append(step(shaping.windowed_energy))
         if routed:
@@ -61,11 +61,15 @@ class Program(Layout):
             steps.append(step(spectrum.spectrum_energy))
         return [*steps, step(filters.apply_filters, target=self.job.bands)]
 
+    def _reshaped(self) -> list[Step]:
+        """Bring back the shaped frames that the FFT overwrote, and leave the energy as it is."""
+        return [step(shaping.shape_frames, target=self.job.spare)] if self.is_shaped else []
+
     def _log_bands(self) -> list[Step]:
         steps = self._bands(self.routed)
         if self.refined:
-            again = self.keep_steps([*self._spectrum(wide=True), step(filters.apply_filters, target=self.job.spare)])
-            steps.append(step(refine.refine_quiet_bands, offsets=again, count=radices(self.n_fft)[-1]))
+            again = [*self._reshaped(), *self._spectrum(wide=True), step(filters.apply_filters, target=self.job.spare)]
+            steps.append(step(refine.refine_quiet_bands, offsets=self.keep_steps(again), count=radices(self.n_fft)[-1]))
         return steps if self.plan.log_place == "none" else [*steps, step(logs.take_logs)]
 
     def _output_rows(self) -> tuple[int, int, int]:
@@ -126,7 +130,7 @@ class Program(Layout):
         adjoint, places, pitch = self._transform.adjoint(self.routed)
         steps += adjoint
         if energy == "windowed":
-            steps.append(step(shaping.windowed_energy_adjoint))
+            steps += [*self._reshaped(), step(shaping.windowed_energy_adjoint)]
         if self.is_shaped:
             steps.append(step(shaping.shape_frames_adjoint, count=energy == "raw"))
         return [*steps, step(samples.add_frames, offsets=self.keep_indices(places[::LANES]), stride=pitch)]

@@ -39,6 +39,8 @@ class Job(ctypes.Structure):
         *_singles("power_exponent energy_gain energy_floor dct_shift"),
         # The sample table: its rows and pitch, its columns past a tile, and each sample's place in it.
         *_longs("rows pitch overlap places"),
+        # Each sample's place in a shaped frame, and the bounds of the runs in which both kinds of place step evenly.
+        *_longs("frame_places runs n_runs"),
         # The spectrum's rows: their number, each bin's row, and each row's bin or -1.
         *_longs("spectrum_rows bin_rows row_bins"),
         # The routes from the last pass to the bands, and the row that each stands for.
@@ -46,7 +48,7 @@ class Job(ctypes.Structure):
         # The window index of each input of the first pass, and the floats from one prefetch to the next.
         *_longs("taps n_taps advance"),
         # Areas of a thread's work, in floats from its start.
-        *_longs("table column_sums staging frame power before_bands bands spare"),
+        *_longs("table column_sums staging power before_bands bands spare"),
         *_longs("power_grad frame_grad mean energy energy_grad"),
         # What `prepare` derives from the layer's tensors.
         *_longs("ordered_window wide_window extents packed heights n_weights owners pairs extras n_extras"),

@@ -86,6 +86,12 @@ def first_samples(n_fft: int, win: int) -> np.ndarray:
     return np.arange(columns)[:, None] + columns * np.arange(live_inputs(n_fft, win))
 
 
+def in_place(n_fft: int, lanes: int) -> np.ndarray:
+    """A place for each sample of a frame, among the outputs of the first butterfly that takes it."""
+    row, column = np.divmod(np.arange(n_fft), n_fft // radices(n_fft)[0])
+    return row // 2 * group_pitch(n_fft, lanes) + (2 * column + row % 2) * lanes
+
+
 def repetition(places: np.ndarray) -> tuple[int, int]:
     """The shortest period after which every butterfly's places recur, and how much further on."""
     for period in range(1, places.shape[1]):

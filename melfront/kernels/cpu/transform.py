@@ -91,7 +91,7 @@ class Transform:
         stays for the adjoint."""
         job, samples = self._job, self._samples
         if self._layout.is_shaped:
-            first = self._first_pass("first", job.frame, LANES * samples, wide)
+            first = self._first_pass("first", 0, self._layout.frame_places[samples], wide)
         else:  # past the window: any sample, times 0
             first = self._first_pass("first", -1, self._layout.places[np.where(samples < job.win, samples, 0)], wide)
         return [first, *self._complex_passes("middle", "last_kept" if keep else "last", job.power, wide, routed)]
@@ -99,11 +99,9 @@ class Transform:
     def adjoint(self, routed: bool) -> tuple[list[Step], np.ndarray, int]:
         """From the gradient of the power or, if `routed`, of the bands to the frames'. Also each sample's place, and
         their pitch in a run of LANES."""
-        order, columns = np.arange(self._samples.size), len(self._samples)
-        if self._layout.is_shaped or columns % LANES:
-            places, pitch = self._job.frame_grad + LANES * order, LANES
+        if self._layout.is_shaped or len(self._samples) % LANES:
+            places, pitch = self._job.frame_grad + LANES * np.arange(self._samples.size), LANES
         else:  # each butterfly overwrites its own inputs, which are in the cache
-            (output, column), pitch = np.divmod(order, columns), 2 * LANES
-            places = output // 2 * self._pitch + output % 2 * LANES + column * pitch
+            places, pitch = self._layout.frame_places[: self._samples.size], 2 * LANES
         steps = self._complex_passes("middle_adjoint", "last_adjoint", self._job.power_grad, False, routed)[::-1]
         return [*steps, self._first_pass("first_adjoint", 0, places[self._samples])], places, pitch

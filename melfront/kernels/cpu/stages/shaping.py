@@ -33,19 +33,22 @@ def take_means(job: Any, tile: Any, step: Any, work: Any) -> None:
 
 
 def shape_frames(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Write the frames, ready for the window, to their own area, and keep their raw energy."""
-    win, hop, pitch = job.win, job.hop, job.pitch
+    """Write the frames, ready for the window, where the FFT takes them, and their raw energy to `target`."""
+    table, pitch, runs = at(work, tile.table), job.pitch, ints(job.runs)
+    places, frame_places = ints(job.places), ints(job.frame_places)
     mean, emphasis = load(work, job.mean), splat(job.frame_emphasis)
     a = b = c = d = splat(0)
     # The samples are negated: x86 can read only the second operand of a subtraction from memory.
-    previous = mean - load(work, tile.table)
-    for column in range(job.overlap + 1):
-        samples, frame = at(work, tile.table + column), at(work, job.frame + column * hop * LANES)
-        for row in range(min(hop, win - column * hop)):
-            sample = mean - load(samples, row * pitch)
-            store(frame, row * LANES, emphasis * previous - sample)
+    previous = mean - load(table, 0)
+    for run in range(job.n_runs):
+        samples, frame = at(table, places[runs[run]]), at(work, frame_places[runs[run]])
+        for n in range(runs[run + 1] - runs[run]):
+            sample = mean - load(samples, n * pitch)
+            store(frame, 2 * n * LANES, emphasis * previous - sample)
             a, b, c, d, previous = b, c, d, fma(sample, sample, a), sample
-    store(work, job.energy, ((a + b) + (c + d)) * splat(job.energy_gain))
+    for n in range(job.win, job.n_taps):
+        store(work, frame_places[n], splat(0))
+    store(work, step.target, ((a + b) + (c + d)) * splat(job.energy_gain))
 
 
 def shape_frames_adjoint(job: Any, tile: Any, step: Any, work: Any) -> None:
@@ -68,17 +71,17 @@ def shape_frames_adjoint(job: Any, tile: Any, step: Any, work: Any) -> None:
 
 
 def windowed_energy(job: Any, tile: Any, step: Any, work: Any) -> None:
-    frame, window = at(work, job.frame), floats(job.window)
+    places, window = ints(job.frame_places), floats(job.window)
     a = b = c = d = splat(0)
     for n in range(job.win):
-        sample = load(frame, n * LANES) * splat(window[n])
+        sample = load(work, places[n]) * splat(window[n])
         a, b, c, d = b, c, d, fma(sample, sample, a)
     store(work, job.energy, (a + b) + (c + d))
 
 
 def windowed_energy_adjoint(job: Any, tile: Any, step: Any, work: Any) -> None:
-    frame, grad, window = at(work, job.frame), at(work, job.frame_grad), floats(job.window)
+    places, grad, window = ints(job.frame_places), at(work, job.frame_grad), floats(job.window)
     twice = load(work, job.energy_grad) * splat(2)
     for n in range(job.win):
         gain = twice * splat(window[n] * window[n])
-        store(grad, n * LANES, fma(gain, load(frame, n * LANES), load(grad, n * LANES)))
+        store(grad, n * LANES, fma(gain, load(work, places[n]), load(grad, n * LANES)))
