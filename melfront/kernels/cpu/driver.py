@@ -28,7 +28,7 @@ from melfront.kernels.cpu.vector import (
 @primitive(types.void, integer, *STAGE.args)
 def _call_stage(builder: Any, function: Any, *values: Any) -> None:
     """By Numba's own convention: a status comes back, and the first two arguments are places for a result and an
-    exception. A stage has neither. Going through a C wrapper would cost 2% of a forward pass."""
+    exception. A stage has neither. Going through a C wrapper would cost up to 2% of a forward pass."""
     unused = cgutils.alloca_once(builder, cgutils.voidptr_t)
     kind = ir.FunctionType(I32, [value.type for value in (unused, unused, *values)])
     builder.call(builder.inttoptr(function, kind.as_pointer()), (unused, unused, *values))
