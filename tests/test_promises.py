@@ -28,6 +28,16 @@ def test_checkpoints_and_configs(folder):
         assert max_error(module(wave()), np.load(folder / "expected.npy")) < 1e-3
 
 
+@VERSIONS
+def test_models_saved_whole(folder):
+    models, expected = torch.load(folder / "whole.pt", weights_only=False), np.load(folder / "whole.npz")
+    assert set(models) == set(expected)
+    for name, module in models.items():
+        assert max_error(module(wave().double()), expected[name]) < 1e-9, name
+        assert max_error(module(wave()), expected[name]) < 1e-3, name
+        assert max_error(torch.jit.script(module)(wave()), expected[name]) < 1e-3, name
+
+
 def test_a_checkpoint_from_a_later_format_is_refused():
     state = model().state_dict()
     state._metadata["front_end.filterbank"]["version"] = 2
