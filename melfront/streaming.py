@@ -8,8 +8,7 @@ own, and no rule about framing or edges is written a second time.
 import torch
 from torch import Tensor, nn
 
-from melfront.kernels.plan import FramePlan
-from melfront.kernels.portable.framing import frame_count
+from melfront.config.plan import FramePlan
 from melfront.layers.cmvn import CMVN
 from melfront.layers.compression import LogCompression
 from melfront.layers.dct import DCT
@@ -18,6 +17,7 @@ from melfront.layers.front_end import FrontEnd
 from melfront.layers.inputs import as_waveform
 from melfront.layers.pcen import PCEN
 from melfront.layers.pipeline import split_stages
+from melfront.portable.framing import frame_count
 
 # What a stage keeps: a tensor, the frame at which that starts (-1 before any input), and the frames passed on.
 State = tuple[Tensor, int, int]

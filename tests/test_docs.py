@@ -15,7 +15,7 @@ import melfront
 from melfront.config.front_end import STAGES, option_names
 from melfront.music.labels import CHORDS, as_lab
 from tests.helpers import ROOT, clip, melfront_command, run_python
-from tests.test_chords import played
+from tests.music.test_chords import played
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -11,12 +11,14 @@ LEVELS = [
     {"cli"},
     {"corpus"},
     {"music"},
-    {"export", "interop", "inverse", "plot", "storage", "streaming", "training"},
+    {"export", "interop", "inverse", "losses", "plot", "storage", "streaming", "training"},
     {"layers"},
     {"kernels"},
+    {"portable"},
+    {"audio"},
     {"presets"},
     {"config"},
-    {"dsp", "extras"},
+    {"dsp", "extras", "torch_private"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LEVELS) for name in names}
 

@@ -10,7 +10,7 @@ import melfront
 from tests import public_api
 from tests.fixtures.make_stored import model, wave
 from tests.helpers import FIXTURES, max_error
-from tests.test_chords import played
+from tests.music.test_chords import played
 
 VERSIONS = pytest.mark.parametrize("folder", sorted((FIXTURES / "stored").iterdir()), ids=lambda path: path.name)
 

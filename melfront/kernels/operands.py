@@ -5,31 +5,44 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from melfront.kernels.plan import Plan
-from melfront.kernels.portable import chain
-from melfront.kernels.portable.framing import frame_count
+from melfront.config.plan import Plan
+from melfront.portable import chain
+from melfront.portable.framing import frame_count
 
 
 class Operands(NamedTuple):
-    wave: Tensor  # (batch, samples)
+    wave: Tensor  # (batch, samples): floats, or int16
     lengths: Tensor | None
     window: Tensor
     residual: Tensor  # what the window lost when it was rounded to float32
-    weights: Tensor  # (bands, bins); a zero lies outside its filter, and a fused kernel gives it no gradient
+    weights: Tensor | None  # (bands, bins); a zero lies outside its filter, and a fused kernel gives it no gradient
     dct: Tensor | None
 
+    @property
+    def n_bands(self) -> int | None:
+        """None for a spectrogram, which has no filters."""
+        return None if self.weights is None else self.weights.shape[0]
+
+    def as_floats(self) -> "Operands":
+        """With the waveform in the constants' type."""
+        wave = self.wave.to(self.window.dtype)
+        return self._replace(wave=wave / 32768 if self.wave.dtype is torch.int16 else wave)
+
     def portable(self, plan: Plan) -> Tensor:
-        return chain.features(self.wave, self.lengths, self.window, self.weights, self.dct, plan)
+        return chain.features(self.as_floats().wave, self.lengths, self.window, self.weights, self.dct, plan)
 
     def output_shape(self, plan: Plan) -> tuple[int, int, int]:
         batch, samples = self.wave.shape
-        return batch, chain.row_count(self.weights, self.dct, plan), frame_count(samples, plan.frames)
+        last = self.weights if self.dct is None else self.dct
+        rows = plan.frames.n_fft // 2 + 1 if last is None else last.shape[0]
+        return batch, rows + (plan.energy != "none"), frame_count(samples, plan.frames)
 
     def check(self, plan: Plan) -> None:
         """The kernels check no bounds, so every size that they rely on is checked here."""
         wave, lengths, window, residual, weights, dct = self
-        device, frames, bank = wave.device, plan.frames, weights.shape
-        for tensor in (wave, window, residual, weights, dct):
+        device, frames, bins = wave.device, plan.frames, plan.frames.n_fft // 2 + 1
+        bank = (bins, bins) if weights is None else weights.shape
+        for tensor in (window, residual, weights, dct):
             if tensor is not None and (tensor.dtype is not torch.float32 or tensor.device != device):
                 raise TypeError(f"the kernel needs float32 on {device}, not {tensor.dtype} on {tensor.device}")
         if wave.dim() != 2 or not window.shape == residual.shape == (frames.win,):
@@ -55,6 +68,6 @@ class Operands(NamedTuple):
             None if lengths is None else lengths.contiguous(),
             window.contiguous(),
             residual.contiguous(),
-            weights.contiguous(),
+            None if weights is None else weights.contiguous(),
             None if dct is None else dct.contiguous(),
         )

@@ -3,22 +3,17 @@
 Both ops take the `Operands` in order, then the encoded plan and the back end's name.
 """
 
-import functools
-import importlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from melfront.config.plan import decode
+from melfront.kernels.backends import BACKENDS, require_support
 from melfront.kernels.operands import Operands
-from melfront.kernels.plan import Plan, decode, encode, without_limit
-from melfront.kernels.portable.compression import peak
-from melfront.kernels.portable.framing import frame_counts, keep_frames
-from melfront.kernels.portable.products import matmul
-from melfront.kernels.support import require_support
 
 _INPUTS = (
-    "Tensor wave, Tensor? lengths, Tensor window, Tensor residual, Tensor weights, Tensor? dct, str plan, str backend"
+    "Tensor wave, Tensor? lengths, Tensor window, Tensor residual, Tensor? weights, Tensor? dct, str plan, str backend"
 )
 torch.library.define("melfront::features", f"({_INPUTS}) -> Tensor")
 torch.library.define(
@@ -26,62 +21,41 @@ torch.library.define(
 )
 
 
-@functools.cache
-def launcher(backend: str) -> Any:
-    """The module with this back end's `forward` and `backward`."""
-    folder = {"numba": "cpu", "triton": "gpu"}[backend]
-    return importlib.import_module(f"melfront.kernels.{folder}.launch")
-
-
 def _checked(inputs: tuple[Any, ...]) -> tuple[Operands, str, str]:
     *tensors, key, backend = inputs
     operands = Operands(*tensors)
     operands.check(decode(key))
-    require_support(backend, decode(key), len(operands.weights), operands.wave)
+    require_support(backend, decode(key), operands.n_bands, operands.wave)
+    if operands.wave.dtype not in BACKENDS[backend].SAMPLE_TYPES:
+        raise TypeError(f"the {backend} kernel cannot read {operands.wave.dtype}")
     return operands, key, backend
 
 
 def _features(*inputs: Any) -> Tensor:
     operands, key, backend = _checked(inputs)
-    return launcher(backend).forward(operands, key)
-
-
-def _through_limit(grad: Tensor, logs: Tensor, operands: Operands, plan: Plan) -> Tensor:
-    """The gradient of the log bands under top_db: whatever was raised to the limit follows the peak."""
-    counts = None if operands.lengths is None else frame_counts(operands.lengths, plan.frames)
-    grad = keep_frames(grad if operands.dct is None else matmul(operands.dct.t(), grad), counts)
-    top = peak(logs, counts)
-    raised, at_peak = logs < top - plan.log.span, keep_frames((logs == top).float(), counts)
-    share = torch.where(raised, grad, 0).sum((1, 2), keepdim=True) / at_peak.sum((1, 2), keepdim=True).clamp(min=1)
-    return torch.where(raised, 0, grad).addcmul_(at_peak, share)
+    return BACKENDS[backend].forward(operands, key)
 
 
 def _features_backward(grad: Tensor, need_wave: bool, need_weights: bool, *inputs: Any) -> tuple[Tensor, Tensor]:
     operands, key, backend = _checked(inputs)
-    plan, kernels, wave = decode(key), launcher(backend), operands.wave
-    if (grad.shape, grad.dtype, grad.device) != (operands.output_shape(plan), wave.dtype, wave.device):
+    plan, wave = decode(key), operands.wave
+    if (grad.shape, grad.dtype, grad.device) != (operands.output_shape(plan), torch.float32, wave.device):
         raise ValueError(f"grad must match the features, {list(operands.output_shape(plan))} in float32")
     if grad.numel() == 0:
         wave_grad, weight_grad = _fake_backward(grad, need_wave, need_weights, *inputs)
         return wave_grad.zero_(), weight_grad.zero_()
-    if plan.log.span >= 0:
-        bands, key = operands._replace(dct=None), encode(without_limit(plan))
-        grad, operands = _through_limit(grad, kernels.forward(bands, key), operands, plan), bands
-    wave_grad, weight_grad = kernels.backward(grad, operands, key, need_wave, need_weights)
-    if need_wave and plan.frames.signal_emphasis != 0:
-        wave_grad[:, :-1] -= plan.frames.signal_emphasis * wave_grad[:, 1:]
-    return wave_grad, weight_grad
+    return BACKENDS[backend].backward(grad, operands, key, need_wave, need_weights)
 
 
 def _fake_features(*inputs: Any) -> Tensor:
     operands, plan = Operands(*inputs[:6]), decode(inputs[6])
     operands.check(plan)
-    return operands.wave.new_empty(operands.output_shape(plan))
+    return operands.wave.new_empty(operands.output_shape(plan), dtype=torch.float32)
 
 
 def _fake_backward(grad: Tensor, need_wave: bool, need_weights: bool, *inputs: Any) -> tuple[Tensor, Tensor]:
-    wave, weights = inputs[0], inputs[4]
-    return wave.new_empty(wave.shape if need_wave else 0), wave.new_empty(weights.shape if need_weights else 0)
+    wave, window, weights = inputs[0], inputs[2], inputs[4]
+    return wave.new_empty(wave.shape if need_wave else 0), window.new_empty(weights.shape if need_weights else 0)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor | None) -> None:
@@ -92,8 +66,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor | None) -> None:
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     operands, needs = Operands(*ctx.saved_tensors), ctx.needs_input_grad
     need_wave, _, need_window, _, need_weights, need_dct = needs[:6]
-    # The Triton kernel adds with atomics, in no fixed order.
-    needs_order = ctx.backend == "triton" and torch.are_deterministic_algorithms_enabled()
+    needs_order = not BACKENDS[ctx.backend].REPEATABLE and torch.are_deterministic_algorithms_enabled()
     if torch.is_grad_enabled() or need_window or need_dct or needs_order:
         # Second derivatives, and gradients for the window or the DCT, come from the portable definition.
         with torch.enable_grad():

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from melfront.config.plan import decode
 from melfront.dsp.cosines import dct_matrix
 from melfront.dsp.scales import SCALES, evenly_spaced
 from melfront.dsp.windows import window
 from melfront.kernels.operands import Operands
-from melfront.kernels.plan import decode
-from melfront.kernels.portable.capture import constant_under_compile
+from melfront.torch_private import constant_under_compile
 
 _ITEMS, _FRAMES, _ROUNDS = 8, 1000, 3  # enough work that the launches alone do not decide
 _TOLERANCE = 1e-3  # of the norm; rounding gives 1e-5 at most, and any fault far more

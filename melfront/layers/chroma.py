@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from melfront.config.cqt import CQTConfig
-from melfront.kernels.portable.products import matmul
 from melfront.layers.base import Layer
 from melfront.layers.cqt import CQT
+from melfront.portable.products import matmul
 
 
 class Chroma(Layer):

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from melfront.config.postprocessing import CMVNConfig
-from melfront.kernels.portable.framing import keep_frames
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_features, as_lengths
+from melfront.portable.framing import keep_frames
 
 
 def _spans(frames: int, ends: Tensor, window: int, min_window: int, center: bool) -> tuple[Tensor, Tensor]:

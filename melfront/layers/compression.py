@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from melfront.config.cepstrum import LogConfig
-from melfront.kernels.plan import LogFields, LogPlan, log_plan
-from melfront.kernels.portable.capture import is_empty
-from melfront.kernels.portable.compression import limited, logarithm
-from melfront.kernels.portable.framing import keep_frames
+from melfront.config.plan import LogFields, LogPlan, log_plan
 from melfront.layers.base import Layer
 from melfront.layers.inputs import as_features, as_lengths
+from melfront.portable.capture import is_empty
+from melfront.portable.compression import limited, logarithm
+from melfront.portable.framing import keep_frames
 
 
 @torch.jit.script_if_tracing

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from melfront.config.cqt import CQTConfig
-from melfront.kernels.plan import FrameFields, FramePlan, frame_plan
-from melfront.kernels.portable import framing
-from melfront.kernels.portable.capture import is_capturing, is_empty
-from melfront.kernels.portable.products import matmul
-from melfront.kernels.portable.spectrum import raised
+from melfront.config.plan import FrameFields, FramePlan, frame_plan
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_lengths, as_rows, as_waveform, count_frames, require_device, with_leading
+from melfront.portable import framing
+from melfront.portable.capture import is_capturing, is_empty
+from melfront.portable.products import matmul
+from melfront.portable.spectrum import raised
 
 
 def _by_octave(frames: Tensor, kernels: Tensor, widths: list[int]) -> Tensor:

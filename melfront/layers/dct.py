@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from melfront.config.cepstrum import DCTConfig
-from melfront.kernels.portable.framing import keep_frames
-from melfront.kernels.portable.products import matmul
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_features, as_lengths
+from melfront.portable.framing import keep_frames
+from melfront.portable.products import matmul
 
 
 class DCT(Layer):

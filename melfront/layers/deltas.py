@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from melfront.config.postprocessing import DeltasConfig
-from melfront.kernels.portable.capture import is_empty
-from melfront.kernels.portable.framing import keep_frames
 from melfront.layers.base import Layer
 from melfront.layers.inputs import as_features, as_lengths
+from melfront.portable.capture import is_empty
+from melfront.portable.framing import keep_frames
 
 
 def _extended(features: Tensor, counts: Tensor | None, margin: int) -> Tensor:

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from melfront.kernels.plan import PlanFields, named
-from melfront.kernels.portable.capture import is_empty
-from melfront.kernels.portable.compression import peak
-from melfront.kernels.portable.framing import frame_counts, keep_frames
+from melfront.config.plan import PlanFields, named
+from melfront.portable.capture import is_empty
+from melfront.portable.compression import peak
+from melfront.portable.framing import frame_counts, keep_frames
 
 
 @torch.jit.script_if_tracing

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from melfront.config.filterbank import FilterbankConfig
-from melfront.kernels.portable.framing import keep_frames
-from melfront.kernels.portable.products import matmul
 from melfront.layers.base import Layer, exact
-from melfront.layers.corners import curve, follow, movable_part, shifts
 from melfront.layers.inputs import as_features, as_lengths
-from melfront.layers.triangles import filter_matrix
+from melfront.portable.corners import curve, follow, movable_part, shifts
+from melfront.portable.framing import keep_frames
+from melfront.portable.products import matmul
+from melfront.portable.triangles import filter_matrix
 
 
 class MelFilterbank(Layer):

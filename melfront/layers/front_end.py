@@ -9,10 +9,9 @@ from torch import Tensor
 
 from melfront import presets
 from melfront.config.front_end import FrontEndConfig, option_names
+from melfront.config.plan import Plan, encode, make_plan
 from melfront.kernels import dispatch
 from melfront.kernels.operands import Operands
-from melfront.kernels.plan import Plan, encode, make_plan
-from melfront.kernels.portable import chain
 from melfront.layers.base import Layer
 from melfront.layers.compression import LogCompression
 from melfront.layers.dct import DCT
@@ -20,6 +19,7 @@ from melfront.layers.energy import adjust_energy
 from melfront.layers.filterbank import MelFilterbank
 from melfront.layers.inputs import as_lengths, as_rows, as_waveform, require_device, with_leading
 from melfront.layers.stft import STFT
+from melfront.portable import chain
 
 T = TypeVar("T", bound="FrontEnd")
 

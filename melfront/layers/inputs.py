@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from melfront.kernels.plan import FrameFields, FramePlan
-from melfront.kernels.portable.framing import frame_counts
+from melfront.config.plan import FrameFields, FramePlan
+from melfront.portable.framing import frame_counts
+from melfront.torch_private import is_under_transform
 
 
 def _require_tensor(value: Tensor, name: str) -> None:
@@ -53,7 +54,7 @@ def _readable(values: Tensor) -> bool:
     if torch.jit.is_scripting():
         return values.is_cpu
     else:
-        if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        if torch.compiler.is_compiling() or is_under_transform():
             return False
         return values.is_cpu and type(values) is Tensor
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from melfront.config.postprocessing import PCENConfig
-from melfront.kernels.portable.capture import is_capturing
-from melfront.kernels.portable.framing import keep_frames
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_features, as_lengths
+from melfront.portable.capture import is_capturing
+from melfront.portable.framing import keep_frames
 
 _REACH = 6.0  # how far a learned setting can move, in logits; for the bias, in natural logs
 

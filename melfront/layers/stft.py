@@ -5,11 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from melfront.config.plan import FrameFields, FramePlan, frame_plan
 from melfront.config.stft import STFTConfig, with_framing
-from melfront.kernels.plan import FrameFields, FramePlan, frame_plan
-from melfront.kernels.portable import framing
-from melfront.kernels.portable.capture import is_empty
-from melfront.kernels.portable.spectrum import centred, raised, tapered
 from melfront.layers.base import Layer, exact
 from melfront.layers.dither import dithered
 from melfront.layers.inputs import (
@@ -20,6 +17,9 @@ from melfront.layers.inputs import (
     require_device,
     with_leading,
 )
+from melfront.portable import framing
+from melfront.portable.capture import is_empty
+from melfront.portable.spectrum import centred, raised, tapered
 
 
 @torch.jit.script_if_tracing

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from melfront.kernels.portable.spectrum import raised
 from melfront.layers.chroma import Chroma
 from melfront.layers.inputs import as_waveform
 from melfront.layers.mfcc import MFCC
 from melfront.music.labels import CHORDS, Segment, triad
+from melfront.portable.spectrum import raised
 
 SAMPLE_RATE, HOP, N_MFCC = 11025, 256, 24
 FRAME_SECONDS = HOP / SAMPLE_RATE  # frame t is centred on (t + 1) * FRAME_SECONDS

@@ -32,7 +32,8 @@ _compiled: dict[str, Compiled] = {}
 def _fingerprint() -> str:
     """Numba's cache watches one file, but a function here is built from the whole folder."""
     digest = hashlib.sha256(f"{vars(numba.config)['CPU_NAME']} {target_features()}".encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    folder = Path(__file__).parent
+    for path in [*sorted(folder.rglob("*.py")), folder.parent / "butterflies.py"]:
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from melfront.config.plan import decode
 from melfront.kernels.cpu import threads
 from melfront.kernels.cpu.compiler import compiled
 from melfront.kernels.cpu.driver import work_through
@@ -20,8 +21,7 @@ from melfront.kernels.cpu.stages.packing import note_changes, pack_by_rows, prep
 from melfront.kernels.cpu.stages.refine import order_wide_window
 from melfront.kernels.cpu.vector import LANES
 from melfront.kernels.operands import Operands
-from melfront.kernels.plan import decode
-from melfront.kernels.portable.framing import frame_count
+from melfront.portable.framing import frame_count
 
 _MAX_SHARES = 64
 _POINTS_PER_THREAD = 1 << 17  # frames times n_fft; on less, waking a thread costs more than it saves

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from melfront.config.plan import PAD_MODES, Plan
 from melfront.kernels.cpu import schedule
 from melfront.kernels.cpu.records import TILE_BYTES, Job, Step
 from melfront.kernels.cpu.stages.dct import block_rows
 from melfront.kernels.cpu.vector import LANES
-from melfront.kernels.plan import PAD_MODES, Plan
 
 _COPIED = ("win", "hop", "lead", "slack", "min_frames", "pad", "remove_dc", "signal_emphasis", "frame_emphasis")
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from melfront.config.plan import Plan
 from melfront.kernels.cpu.compiler import step
 from melfront.kernels.cpu.layout import Layout
 from melfront.kernels.cpu.records import Step
@@ -11,7 +12,6 @@ from melfront.kernels.cpu.schedule import radices
 from melfront.kernels.cpu.stages import dct, filters, logs, refine, rows, samples, shaping, spectrum
 from melfront.kernels.cpu.transform import Transform
 from melfront.kernels.cpu.vector import LANES
-from melfront.kernels.plan import Plan
 
 Lists = tuple[int, int, int]  # the addresses of the steps for each chunk, tile and share
 

@@ -7,8 +7,8 @@ import numpy as np
 from numba import from_dtype, types
 from numba.core.datamodel import default_manager
 
+from melfront.config.plan import PAD_MODES
 from melfront.kernels.cpu.vector import integer, pointer, primitive
-from melfront.kernels.plan import PAD_MODES
 
 CONSTANT, SYMMETRIC, REPLICATE = map(PAD_MODES.index, ("constant", "symmetric", "replicate"))
 

@@ -13,8 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from melfront.kernels.butterflies import ZERO, Complex, Outputs, Source, Term
 from melfront.kernels.cpu import vector as v
-from melfront.kernels.cpu.butterflies import ZERO, Complex, Outputs, Source, Term
 from melfront.kernels.cpu.schedule import prefetches, untwiddled
 from melfront.kernels.cpu.stages.fft_memory import I64, Memory, Shape
 from melfront.kernels.cpu.vector import LANES, at, floats, ints, prefetch

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
+from melfront.kernels.butterflies import Algebra, Complex, Term
 from melfront.kernels.cpu import vector as v
-from melfront.kernels.cpu.butterflies import Algebra, Complex, Term
+from melfront.kernels.cpu.arithmetic import VectorArithmetic
 from melfront.kernels.cpu.vector import LANES
 
 I64 = ir.IntType(64)
@@ -37,7 +38,8 @@ class Shape(NamedTuple):
 
 class Memory(Algebra):
     def __init__(self, builder: Any, shape: Shape, values: list[Any]) -> None:
-        super().__init__(builder, DOUBLES if shape.wide else v.FLOATS)
+        self.builder, self.kind = builder, DOUBLES if shape.wide else v.FLOATS
+        super().__init__(VectorArithmetic(builder, self.kind))
         self.shape, self.outer = shape, HALF if shape.wide else v.FLOATS
         self.data, self.origin, self.offsets, factors, self.bands, self.routes = values
         self.factors = builder.inttoptr(factors, self.kind.element.as_pointer())

@@ -1,17 +1,8 @@
 """What the code is running under. A captured graph must not branch on its input's size."""
 
 import sys
-from typing import TypeVar
 
 import torch
-
-T = TypeVar("T")
-
-
-def constant_under_compile(function: T) -> T:
-    """torch.compiler.assume_constant_result, without the two seconds that it takes to import Dynamo."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
 
 
 def is_capturing() -> bool:

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from melfront.kernels.plan import Plan, PlanFields, named
-from melfront.kernels.portable.capture import is_capturing, is_empty
-from melfront.kernels.portable.compression import limited, logarithm
-from melfront.kernels.portable.framing import frame_count, frame_counts, frames_of, item_groups, keep_frames
-from melfront.kernels.portable.products import matmul
-from melfront.kernels.portable.spectrum import centred, raised, squared_magnitude, tapered
+from melfront.config.plan import Plan, PlanFields, named
+from melfront.portable.capture import is_capturing, is_empty
+from melfront.portable.compression import limited, logarithm
+from melfront.portable.framing import frame_count, frame_counts, frames_of, item_groups, keep_frames
+from melfront.portable.products import matmul
+from melfront.portable.spectrum import centred, raised, squared_magnitude, tapered
 
 
 def row_count(weights: Tensor, dct: Tensor | None, plan: Plan) -> int:

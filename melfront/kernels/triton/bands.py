@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-from melfront.kernels.gpu.fft import pick
+from melfront.kernels.triton.fft import pick
 
 _ROWS = constexpr(8)  # of the DCT at a time
 

@@ -1,4 +1,4 @@
-"""Small DFTs of any size as straight-line vector code.
+"""Small DFTs of any size as straight-line code, for the CPU and CUDA kernels alike.
 
 A value is a `Term`: a register with a scale that has not been applied yet. Adding two terms takes one
 fused multiply-add, a s + b t = (a + b t/s) s, and again leaves a scale pending. So signs, zeros and trivial
@@ -8,9 +8,7 @@ twiddles cost nothing. Results are yielded as soon as they exist, so that storin
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
-
-from melfront.kernels.cpu.vector import constant, fma
+from typing import Any, NamedTuple, Protocol
 
 
 class Term(NamedTuple):
@@ -27,7 +25,19 @@ ZERO = Term(None, 0.0)
 Complex = tuple[Term, Term]
 Source = Callable[[], Complex]  # loads its value when first needed, which keeps few registers busy
 Outputs = Iterator[tuple[int, Complex]]
-_FLAGS = ("nsz",)  # lets LLVM turn -(a - b) into b - a
+
+
+class Arithmetic(Protocol):
+    """Writes one operation in some language, and returns the register that holds its result."""
+
+    overwrites_operands: bool  # as x86's fused multiply-add does
+
+    def constant(self, number: float) -> Any: ...
+    def negate(self, a: Any) -> Any: ...
+    def add(self, a: Any, b: Any) -> Any: ...
+    def subtract(self, a: Any, b: Any) -> Any: ...
+    def multiply(self, a: Any, b: Any) -> Any: ...
+    def multiply_add(self, a: Any, b: Any, c: Any) -> Any: ...
 
 
 def _is_unit(number: float) -> bool:
@@ -67,17 +77,17 @@ class _Split(NamedTuple):
 
 
 class Algebra:
-    """Emits arithmetic on terms into an LLVM builder, in vectors of type `kind`."""
+    """Arithmetic on terms."""
 
-    def __init__(self, builder: Any, kind: Any) -> None:
-        self.builder, self.kind = builder, kind
+    def __init__(self, arithmetic: Arithmetic) -> None:
+        self.arithmetic = arithmetic
 
     def value(self, term: Term) -> Any:
         if term.scale == 0:
-            return constant(0.0, self.kind)
+            return self.arithmetic.constant(0.0)
         if _is_unit(term.scale):
-            return term.value if term.scale > 0 else self.builder.fneg(term.value, flags=_FLAGS)
-        return self.builder.fmul(term.value, constant(term.scale, self.kind))
+            return term.value if term.scale > 0 else self.arithmetic.negate(term.value)
+        return self.arithmetic.multiply(term.value, self.arithmetic.constant(term.scale))
 
     def add(self, a: Term, b: Term) -> Term:
         if a.scale == 0 or b.scale == 0:
@@ -86,9 +96,9 @@ class Algebra:
         base, other = sorted((a, b), key=lambda term: (not _is_unit(term.scale), term.scale < 0))
         ratio = other.scale / base.scale
         if _is_unit(ratio):
-            result = (self.builder.fadd if ratio > 0 else self.builder.fsub)(base.value, other.value, flags=_FLAGS)
+            result = (self.arithmetic.add if ratio > 0 else self.arithmetic.subtract)(base.value, other.value)
         else:
-            result = fma.emit(self.builder, other.value, constant(ratio, self.kind), base.value)
+            result = self.arithmetic.multiply_add(other.value, self.arithmetic.constant(ratio), base.value)
         return Term(result, base.scale)
 
     def mix(self, a: Complex, b: Complex, scale: float = 1.0) -> Complex:
@@ -99,8 +109,8 @@ class Algebra:
         """z * exp(-2 pi i turns)"""
         cos, sin = math.cos(2 * math.pi * turns), math.sin(2 * math.pi * turns)
         real, imag = z[0].times(cos), z[1].times(cos)
-        if not math.isclose(8 * turns, round(8 * turns)):
-            # Left pending, the cosine would save these products but cost more in copies: x86 overwrites an operand.
+        if self.arithmetic.overwrites_operands and not math.isclose(8 * turns, round(8 * turns)):
+            # Left pending, the cosine would save these products but cost more in copies.
             real, imag = (Term(self.value(term)) if term.scale else ZERO for term in (real, imag))
         return self.add(real, z[1].times(sin)), self.add(imag, z[0].times(-sin))
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from melfront.kernels.portable.capture import constant_under_compile
+from melfront.torch_private import constant_under_compile
 
 
 @constant_under_compile

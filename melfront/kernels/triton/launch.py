@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from melfront.kernels.gpu import programs, tables
+from melfront.config.plan import decode
 from melfront.kernels.operands import Operands
-from melfront.kernels.plan import decode
+from melfront.kernels.triton import programs, tables
 
 
 @functools.cache  # never evicted: a captured graph may hold these addresses

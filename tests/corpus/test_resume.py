@@ -66,7 +66,7 @@ def test_a_killed_run_is_finished_by_the_next(file_format, jobs, stalling, tmp_p
 def run_with_a_worker_killed(start, stalling, tmp_path):
     code = f"""
 import os, pathlib, threading, melfront
-from tests.test_resume import stalled_process
+from tests.corpus.test_resume import stalled_process
 if __name__ == "__main__":
     threading.Thread(target=lambda: os.kill(stalled_process(pathlib.Path({str(tmp_path)!r})), 9)).start()
     {start}

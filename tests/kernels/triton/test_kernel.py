@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import melfront
-from melfront.kernels.support import GPU_BANDS
+from melfront.kernels.triton.backend import GPU_BANDS
 from tests.helpers import best_clip, max_error, noise, relative_error, run_python, values_and_gradients
 
 pytest.importorskip("triton")
@@ -156,7 +156,7 @@ def test_a_launch_builds_the_binary_that_was_inspected():
     code = """
 import functools, types, torch, triton, melfront
 from benchmarks.gpu_binaries import TARGETS, compile_for
-from melfront.kernels.gpu import launch, programs, tables
+from melfront.kernels.triton import launch, programs, tables
 triton.runtime.driver.set_active(types.SimpleNamespace(
     get_current_device=lambda: 0, get_current_stream=lambda _: 0, get_current_target=lambda: TARGETS["sm_80"][0]))
 def build(name, kernel, *arguments, warmup, **options):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import triton
 
-from melfront.kernels.plan import PAD_MODES, Plan
-from melfront.kernels.support import GPU_BANDS
+from melfront.config.plan import PAD_MODES, Plan
+from melfront.kernels.triton.backend import GPU_BANDS
 
 LAUNCH_OPTIONS = {"num_warps": 8, "num_stages": 1}
 _TILE_SLOTS = 1024  # complex values in a tile: one butterfly a thread. Twice as many take every register

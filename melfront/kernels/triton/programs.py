@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from triton.language import constexpr, int32, int64, tensor
 
-from melfront.kernels.gpu import bands, fft, frames
+from melfront.kernels.triton import bands, fft, frames
 
 # Triton would otherwise build another binary whenever one of these is 1, or a multiple of 16.
 _ANY_VALUE = [

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from melfront.kernels.plan import FramePlan
-from melfront.kernels.portable.capture import is_onnx
-from melfront.kernels.portable.onnx_forms import frames_from_hops
+from melfront.config.plan import FramePlan
+from melfront.portable.capture import is_onnx
+from melfront.portable.onnx_forms import frames_from_hops
 
 
 def frame_count(samples: int, plan: FramePlan) -> int:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from melfront.kernels.plan import FramePlan
-from melfront.kernels.portable.capture import is_onnx
-from melfront.kernels.portable.onnx_forms import squared_magnitude_by_products
+from melfront.config.plan import FramePlan
+from melfront.portable.capture import is_onnx
+from melfront.portable.onnx_forms import squared_magnitude_by_products
 
 
 def centred(frames: Tensor, plan: FramePlan) -> Tensor:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import melfront
 from melfront.kernels.cpu import launch, schedule
-from melfront.kernels.support import CPU_SIZES
+from melfront.kernels.cpu.backend import SIZES as CPU_SIZES
 from melfront.presets import PRESETS
 from tests.helpers import ROOT, best_clip, clip, max_error, noise, relative_error, run_python, values_and_gradients
 

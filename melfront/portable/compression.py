@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from melfront.kernels.plan import LogPlan
-from melfront.kernels.portable.framing import keep_frames
+from melfront.config.plan import LogPlan
+from melfront.portable.framing import keep_frames
 
 
 def logarithm(values: Tensor, plan: LogPlan) -> Tensor:

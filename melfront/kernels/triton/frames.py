@@ -8,8 +8,8 @@ import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-from melfront.kernels.gpu.fft import pick
-from melfront.kernels.plan import PAD_MODES
+from melfront.config.plan import PAD_MODES
+from melfront.kernels.triton.fft import pick
 
 _CONSTANT, _SYMMETRIC, _REPLICATE = (constexpr(PAD_MODES.index(m)) for m in ("constant", "symmetric", "replicate"))
 _FAR = constexpr(1 << 28)  # an end this far away is as good as none

@@ -1,0 +1,37 @@
+"""The two ends of the backward pass in torch ops, for kernels that leave them out: top_db and the signal's
+pre-emphasis."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from melfront.config.plan import Plan, decode, encode, without_limit
+from melfront.kernels.operands import Operands
+from melfront.portable.compression import peak
+from melfront.portable.framing import frame_counts, keep_frames
+from melfront.portable.products import matmul
+
+
+def _through_top_db(grad: Tensor, logs: Tensor, operands: Operands, plan: Plan) -> Tensor:
+    """The gradient of the log bands under top_db: whatever was raised to the limit follows the peak."""
+    counts = None if operands.lengths is None else frame_counts(operands.lengths, plan.frames)
+    grad = keep_frames(grad if operands.dct is None else matmul(operands.dct.t(), grad), counts)
+    top = peak(logs, counts)
+    raised, at_peak = logs < top - plan.log.span, keep_frames((logs == top).float(), counts)
+    share = torch.where(raised, grad, 0).sum((1, 2), keepdim=True) / at_peak.sum((1, 2), keepdim=True).clamp(min=1)
+    return torch.where(raised, 0, grad).addcmul_(at_peak, share)
+
+
+def whole_backward(
+    launch: Any, grad: Tensor, operands: Operands, key: str, need_wave: bool, need_weights: bool
+) -> tuple[Tensor, Tensor]:
+    """`launch.backward` knows no top_db, and gives the gradient of the pre-emphasised waveform."""
+    plan = decode(key)
+    if plan.log.span >= 0:
+        bands, key = operands._replace(dct=None), encode(without_limit(plan))
+        grad, operands = _through_top_db(grad, launch.forward(bands, key), operands, plan), bands
+    wave_grad, weight_grad = launch.backward(grad, operands, key, need_wave, need_weights)
+    if need_wave and plan.frames.signal_emphasis != 0:
+        wave_grad[:, :-1] -= plan.frames.signal_emphasis * wave_grad[:, 1:]
+    return wave_grad, weight_grad

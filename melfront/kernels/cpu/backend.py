@@ -1,0 +1,44 @@
+"""The Numba kernel's entry points. Importing this loads no Numba."""
+
+import functools
+import importlib
+import os
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from melfront.config.plan import Plan
+from melfront.kernels.adjoints import whole_backward
+from melfront.kernels.operands import Operands
+from melfront.kernels.support import smooth_sizes
+
+SAMPLE_TYPES = frozenset({torch.float32})
+REPEATABLE = True
+SIZES = smooth_sizes(64, 8192)
+_NUMBA_IS_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
+
+
+def why_unsupported(plan: Plan, n_bands: int | None, wave: Tensor | None) -> str:
+    if _NUMBA_IS_OFF:
+        return "NUMBA_DISABLE_JIT is set, and the kernel exists only as compiled code"
+    if plan.frames.n_fft not in SIZES:
+        return f"n_fft={plan.frames.n_fft} is not an even size from 64 to 8192 whose factors are 2, 3, 5 and 7"
+    if n_bands is None or plan.frames.power_offset != 0 or plan.frames.duration != 0:
+        return "the Numba kernel needs filters, and has no power_offset or duration"
+    if wave is not None and not wave.is_cpu:
+        return f"the input is on {wave.device}, and the Numba kernel runs on the CPU"
+    return ""
+
+
+@functools.cache
+def _launch() -> Any:
+    return importlib.import_module("melfront.kernels.cpu.launch")
+
+
+def forward(operands: Operands, key: str) -> Tensor:
+    return _launch().forward(operands, key)
+
+
+def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_weights: bool) -> tuple[Tensor, Tensor]:
+    return whole_backward(_launch(), grad, operands, key, need_wave, need_weights)

@@ -1,0 +1,56 @@
+"""Every private name of torch that melfront uses, each with what happens if a release of torch drops it."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+T = TypeVar("T")
+
+_transforms_active: Any = getattr(torch._C, "_are_functorch_transforms_active", lambda: False)
+_mode_count: Any = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
+_profiler_enabled: Any = getattr(torch.autograd, "_profiler_enabled", lambda: False)
+_graph_task: Any = getattr(torch._C, "_current_graph_task_id", lambda: -1)
+_FAKE_TENSOR: Any = getattr(getattr(torch, "_subclasses", None), "FakeTensor", ())
+_raw_stream: Any = getattr(
+    torch._C, "_cuda_getCurrentRawStream", lambda index: torch.cuda.current_stream(index).cuda_stream
+)
+
+
+def constant_under_compile(function: T) -> T:
+    """torch.compiler.assume_constant_result, without the two seconds that it takes to import Dynamo.
+    If the mark is ignored, torch.compile breaks its graph at the function."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def is_under_transform() -> bool:
+    """Whether vmap, grad or another of torch.func is running. If gone, those need backend="portable"."""
+    return _transforms_active()
+
+
+def is_in_forward_mode() -> bool:
+    """Whether forward-mode derivatives are being taken. If gone, those need backend="portable"."""
+    return getattr(forward_ad, "_current_level", -1) >= 0
+
+
+def is_dispatch_watched() -> bool:
+    """Whether a dispatch mode or the profiler is on. If the first is gone, every call goes through the dispatcher,
+    which is right and slower; if the second, profiles do not name the op."""
+    return _mode_count() > 0 or _profiler_enabled()
+
+
+def is_in_backward() -> bool:
+    """Whether a backward pass is running on this thread. If gone, a GPU's first call must not be made inside one."""
+    return _graph_task() != -1
+
+
+def is_fake(tensor: Tensor) -> bool:
+    """Whether a tensor has a shape and no values. If gone, fake GPU tensors are probed, fail, and warn."""
+    return isinstance(tensor, _FAKE_TENSOR)
+
+
+def current_stream(device_index: int) -> int:
+    """The handle of torch's current CUDA stream. If gone, the public way serves, and takes some microseconds more."""
+    return _raw_stream(device_index)
