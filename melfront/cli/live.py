@@ -24,7 +24,7 @@ def _from_standard_input() -> Iterator["np.ndarray"]:
 
 
 def _from_file(path: str, rate: int, channel: int | None, paced: bool) -> Iterator["np.ndarray"]:
-    from melfront.corpus.audio import AudioError, read_blocks
+    from melfront.audio import AudioError, read_blocks
 
     step, due = max(rate // 30, 1), time.monotonic()
     try:

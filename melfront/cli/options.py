@@ -53,7 +53,7 @@ def build_module(
 
 
 def _config_text(path: Path) -> str:
-    from melfront.corpus.text import lines
+    from melfront.corpus.inputs.text import lines
 
     text = "".join(lines(path))
     try:

@@ -25,7 +25,7 @@ def plot(
     import torch
 
     import melfront.plot
-    from melfront.corpus.audio import read
+    from melfront.audio import read
 
     module = build_module(preset, config, checkpoint, sample_rate=sample_rate)
     if filterbank:

@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from melfront.corpus import text
-from melfront.corpus.audio import AudioError, decode, read
-from melfront.corpus.inputs import audio_files
+from melfront.audio import AudioError, decode, read
+from melfront.corpus.inputs import audio_files, text
 from melfront.music.features import HOP, SAMPLE_RATE
 from melfront.music.labels import Segment, parse_line
 from melfront.music.study import Piece

@@ -13,16 +13,16 @@ import numpy as np
 import torch
 from torch import nn
 
+from melfront.audio.decoding import MAX_CHANNELS
 from melfront.config.checks import one_of, optional, whole
-from melfront.corpus import folder
-from melfront.corpus.audio import MAX_CHANNELS
 from melfront.corpus.blocks import statistics
-from melfront.corpus.folder import Entry
-from melfront.corpus.formats import FORMATS, MatrixFormat
 from melfront.corpus.inputs import items_of
 from melfront.corpus.items import Item
-from melfront.corpus.journal import Journal
 from melfront.corpus.shard import Settings, batcher
+from melfront.corpus.store import folder
+from melfront.corpus.store.folder import Entry
+from melfront.corpus.store.formats import FORMATS, MatrixFormat
+from melfront.corpus.store.journal import Journal
 from melfront.corpus.workers import Cluster, Processes, available_cores, run_shards
 from melfront.layers.mfcc import MFCC
 from melfront.layers.pipeline import split_stages

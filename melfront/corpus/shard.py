@@ -16,13 +16,13 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 import torch
 
-from melfront.corpus.audio import AudioError
+from melfront.audio import AudioError
 from melfront.corpus.batches import Batcher
 from melfront.corpus.blocks import features_in_blocks
-from melfront.corpus.folder import ARCHIVES, SCRATCH, Entry
-from melfront.corpus.formats import MatrixFormat
 from melfront.corpus.items import Item
 from melfront.corpus.sources import Sources
+from melfront.corpus.store.folder import ARCHIVES, SCRATCH, Entry
+from melfront.corpus.store.formats import MatrixFormat
 from melfront.storage import from_json
 
 LONG = 1 << 22  # samples; a longer item goes in blocks

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from melfront.corpus.audio import AudioError, decode, read_blocks
+from melfront.audio import AudioError, decode, read_blocks
 from melfront.corpus.items import Item
 
 

@@ -13,7 +13,7 @@ import soxr
 import torch
 
 import melfront
-from melfront.corpus.audio import AudioError, read
+from melfront.audio import AudioError, read
 from melfront.music import mp3
 from tests.helpers import clip, max_error, shared
 

@@ -174,7 +174,7 @@ WHOLE_CLIP_SETTINGS = {
 @pytest.mark.parametrize("name", WHOLE_CLIP_SETTINGS)
 def test_long_files_go_in_blocks_with_the_same_values(name, tmp_path, monkeypatch):
     monkeypatch.setattr(shard, "LONG", 30000)
-    monkeypatch.setattr("melfront.corpus.audio._BLOCK", 7001)
+    monkeypatch.setattr("melfront.audio.decoding._BLOCK", 7001)
     wave, module = torch.cat([clip() / 4, torch.zeros(2000), clip()]), WHOLE_CLIP_SETTINGS[name]()
     soundfile.write(tmp_path / "long.wav", wave.numpy(), 16000, "FLOAT")
     assert melfront.extract(tmp_path / "long.wav", tmp_path / "out", module).written == 1

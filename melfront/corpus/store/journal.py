@@ -11,8 +11,8 @@ import stat
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from melfront.corpus.folder import JOURNAL, Entry
 from melfront.corpus.items import Item
+from melfront.corpus.store.folder import JOURNAL, Entry
 
 _SCHEMA = """
 PRAGMA locking_mode = EXCLUSIVE;

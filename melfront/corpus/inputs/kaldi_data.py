@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from melfront.corpus import text
+from melfront.corpus.inputs import text
 from melfront.corpus.items import Item, locate
 
 

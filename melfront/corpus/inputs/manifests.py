@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from melfront.corpus import text
+from melfront.corpus.inputs import text
 from melfront.corpus.items import Item, id_below, is_audio_name, locate
 
 Row = tuple[str, dict[str, Any]]  # where it stands, and its values by column

@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from melfront.corpus.inputs.kaldi_data import read_kaldi_data
+from melfront.corpus.inputs.manifests import READERS, read_manifest
 from melfront.corpus.items import Item, id_below, is_audio_name
-from melfront.corpus.kaldi_data import read_kaldi_data
-from melfront.corpus.manifests import READERS, read_manifest
 
 _AUDIO_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"fLaC", b"OggS", b"FORM", b"NIST_1A", b"ID3\x03", b"ID3\x04")
 

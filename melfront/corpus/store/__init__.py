@@ -1,0 +1,1 @@
+"""The feature folder: its own files, the matrices, the journal, and reading it back."""
