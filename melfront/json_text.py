@@ -1,0 +1,32 @@
+"""JSON from users' files, with a limit on its nesting."""
+
+import json
+import re
+from typing import Any
+
+MAX_DEPTH = 64
+_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)
+_BRACKET = re.compile(r"[][{}]")
+
+
+def _is_too_deep(text: str) -> bool:
+    if text.count("[") + text.count("{") <= MAX_DEPTH:
+        return False
+    depth = 0
+    for bracket in _BRACKET.finditer(_STRING.sub("", text)):
+        depth += 1 if bracket[0] in "[{" else -1
+        if depth > MAX_DEPTH:
+            return True
+    return False
+
+
+def parse_json(text: str | bytes, what: str) -> Any:
+    """As json.loads, but every fault is a ValueError that starts with `what`, such as "the config"."""
+    try:
+        if not isinstance(text, str):
+            text = text.decode(json.detect_encoding(text))
+        if not _is_too_deep(text):
+            return json.loads(text.removeprefix("\ufeff"))
+    except ValueError as error:
+        raise ValueError(f"{what} is not valid JSON: {error}") from None
+    raise ValueError(f"{what} is nested deeper than the limit of {MAX_DEPTH} levels")
