@@ -1,28 +1,66 @@
 """The logarithm, the frame energy and the DCT."""
 
 import math
-from dataclasses import dataclass
+from typing import Annotated, Literal, TypedDict
 
 import numpy as np
 
-from melfront.config.checks import BANDS, Options, flag, one_of, option, optional, real
+from melfront.config.checks import BANDS, optional, real
+from melfront.config.options import BandsOption, Config, Option
 from melfront.dsp.cosines import dct_matrix
 
 _PER_NEPER = {"db": 10 / math.log(10), "ln": 1.0, "log10": 1 / math.log(10)}
 _FLOOR = real(1e-30, 1e30)  # float32 must hold the floor and its reciprocal
 
 
-@dataclass(frozen=True, kw_only=True)
-class LogConfig(Options):
-    """log_gain * log(max(x + log_offset, log_floor)) + log_shift, then at most top_db below the clip's peak."""
+# fmt: off
+class TopDBOption(TypedDict, total=False):
+    top_db: Annotated[float | None, Option(
+        None, "Keep values within this many dB of their own item's peak.", optional(real(0)))]
 
-    log: str = option("db", one_of(*_PER_NEPER))
-    log_floor: float = option(1e-10, _FLOOR)
-    log_offset: float = option(0.0, real(0))
-    log_gain: float = option(1.0, real(1e-10))
-    log_shift: float = option(0.0, real())
-    top_db: float | None = option(None, optional(real(0)))
-    log_first: bool = option(False, flag)
+
+class LogarithmOptions(TypedDict, total=False):
+    log: Annotated[Literal["db", "ln", "log10"], Option(
+        "db", "The logarithm in log_gain * log(max(x + log_offset, log_floor)) + log_shift.")]
+    log_floor: Annotated[float, Option(1e-10, "The least value that the logarithm sees.", _FLOOR)]
+    log_offset: Annotated[float, Option(0.0, "Added before the floor.", real(0))]
+    log_gain: Annotated[float, Option(1.0, "A factor on the logarithm.", real(1e-10))]
+    log_shift: Annotated[float, Option(0.0, "Added to the result.", real())]
+    log_first: Annotated[bool, Option(False, "Take the logarithm before the filters.")]
+
+
+class EnergyOptions(TypedDict, total=False):
+    energy: Annotated[Literal[None, "raw", "windowed", "spectrum"], Option(
+        None, "Add a row with the natural logarithm of each frame's energy; 'raw' is before the window.")]
+    energy_position: Annotated[Literal["first", "last", "c0"], Option("last", "Where that row goes; 'c0' replaces c0.")]
+    energy_floor: Annotated[float, Option(1e-10, "The least energy.", _FLOOR)]
+    energy_silence: Annotated[float | None, Option(
+        None, "The value of a frame at that floor; HTK's is -1e10.", optional(real(-1e30, 1e30)))]
+    energy_top_db: Annotated[float | None, Option(
+        None, "HTK's SILFLOOR: the loudest frame becomes 1, and the rest lie within so many dB.", optional(real(0)))]
+    energy_scale: Annotated[float, Option(0.1, "HTK's ESCALE: the factor on a frame's distance from that 1.", real(0))]
+
+
+class CoefficientsOption(TypedDict, total=False):
+    n_mfcc: Annotated[int, Option(13, "How many coefficients, at most n_mels.", BANDS)]
+
+
+class DCTOptions(TypedDict, total=False):
+    c0: Annotated[Literal["first", "last", None], Option("first", "Where order 0 goes; None starts at order 1.")]
+    dct_norm: Annotated[Literal["ortho", "htk", None], Option(
+        "ortho", "The DCT-II's scale; HTK's is orthonormal but for a c0 that is sqrt(2) larger.")]
+    lifter: Annotated[float, Option(0.0, "The length of the sinusoidal lifter; 22 is usual.", real(0))]
+    dct_gain: Annotated[float, Option(1.0, "A factor on the coefficients.", real())]
+    dct_shift: Annotated[float, Option(0.0, "Added to the coefficients.", real())]
+# fmt: on
+
+
+class LogOptions(LogarithmOptions, TopDBOption, total=False):
+    """The keywords of `LogCompression`."""
+
+
+class LogConfig(Config, options=[LogOptions]):
+    """log_gain * log(max(x + log_offset, log_floor)) + log_shift, then at most top_db below the clip's peak."""
 
     @property
     def multiplier(self) -> float:
@@ -35,26 +73,11 @@ class LogConfig(Options):
         return None if self.top_db is None else self.top_db * self.multiplier / _PER_NEPER["db"]
 
 
-@dataclass(frozen=True, kw_only=True)
-class EnergyConfig(Options):
-    energy: str | None = option(None, one_of(None, "raw", "windowed", "spectrum"))
-    energy_position: str = option("last", one_of("first", "last", "c0"))
-    energy_floor: float = option(1e-10, _FLOOR)
-    energy_silence: float | None = option(None, optional(real(-1e30, 1e30)))
-    energy_top_db: float | None = option(None, optional(real(0)))
-    energy_scale: float = option(0.1, real(0))
+class EnergyConfig(Config, options=[EnergyOptions]):
+    pass
 
 
-@dataclass(frozen=True, kw_only=True)
-class DCTConfig(Options):
-    n_mels: int = option(40, BANDS)
-    n_mfcc: int = option(13, BANDS)
-    c0: str | None = option("first", one_of("first", "last", None))
-    dct_norm: str | None = option("ortho", one_of("ortho", "htk", None))
-    lifter: float = option(0.0, real(0))
-    dct_gain: float = option(1.0, real())
-    dct_shift: float = option(0.0, real())
-
+class DCTConfig(Config, options=[BandsOption, CoefficientsOption, DCTOptions]):
     def resolve(self) -> None:
         if self.n_mfcc > self.n_mels:
             raise ValueError(f"n_mfcc={self.n_mfcc} is above n_mels={self.n_mels}: lower it, or add bands")

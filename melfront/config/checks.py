@@ -3,13 +3,23 @@
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from melfront.config.hints import foreign_hint
+
+
+class Tensorlike(Protocol):
+    """A tensor, named so that the checks need no torch."""
+
+    def tolist(self) -> Any: ...
+
+
 Check = Callable[[str, Any], Any]
+Numbers = Sequence[float] | np.ndarray | Tensorlike
 T = TypeVar("T", bound="Options")
 
 
@@ -24,7 +34,7 @@ def reject_unknown(given: Iterable[str], known: Iterable[str], owner: str) -> No
     names = list(known)
     for name in given:
         if name not in names:
-            raise TypeError(f"{owner} has no option {name!r}. {nearest(name, names)}")
+            raise TypeError(f"{owner} has no option {name!r}. {foreign_hint(name, names) or nearest(name, names)}")
 
 
 def whole(low: int, high: int) -> Check:
@@ -66,14 +76,22 @@ def one_of(*choices: str | None) -> Check:
     return check
 
 
-def sequence(name: str, value: Any) -> tuple[float, ...]:
+def _finite_array(name: str, value: Any, dimensions: int, shape: str) -> np.ndarray:
     try:
         array = np.asarray(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a sequence of numbers, not {type(value).__name__}") from None
-    if array.ndim != 1 or not array.size or not np.isfinite(array).all():
-        raise ValueError(f"{name} must be a flat sequence of finite numbers; it has shape {array.shape}")
-    return tuple(array.tolist())
+        raise TypeError(f"{name} must be a {shape} of numbers, not {type(value).__name__}") from None
+    if array.ndim != dimensions or not array.size or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be a {shape} of finite numbers; it has shape {array.shape}")
+    return array
+
+
+def sequence(name: str, value: Any) -> tuple[float, ...]:
+    return tuple(_finite_array(name, value, 1, "flat sequence").tolist())
+
+
+def matrix(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, _finite_array(name, value, 2, "matrix").tolist()))
 
 
 def optional(check: Check) -> Check:

@@ -1,10 +1,11 @@
 """The constant-Q transform's bins."""
 
-from dataclasses import dataclass
+from typing import Annotated, TypedDict
 
 import numpy as np
 
-from melfront.config.checks import SAMPLE_RATE, SAMPLES, Options, one_of, option, real, whole
+from melfront.config.checks import SAMPLE_RATE, SAMPLES, one_of, real, whole
+from melfront.config.options import Config, Option, RateOption
 from melfront.config.stft import STFTConfig
 from melfront.dsp import windows
 
@@ -12,17 +13,18 @@ REFERENCE_HZ = 130.8  # C3, pitch class 0
 _LONGEST = 65_536
 
 
-@dataclass(frozen=True, kw_only=True)
-class CQTConfig(Options):
-    sample_rate: int = option(None, SAMPLE_RATE)
-    hop_length: int = option(512, SAMPLES)
-    f_min: float = option(REFERENCE_HZ, real(1))
-    n_octaves: int = option(4, whole(1, 12))
-    bins_per_octave: int = option(12, whole(1, 96))
-    filter_scale: float = option(1.0, real(0.25, 16))
-    window: str = option("hamming", one_of(*windows.WINDOWS))
+class CQTOptions(TypedDict, total=False):
+    hop_length: Annotated[int, Option(512, "The step in samples.", SAMPLES)]
+    f_min: Annotated[float, Option(REFERENCE_HZ, "The lowest bin in Hz.", real(1))]
+    n_octaves: Annotated[int, Option(4, "How many octaves, from f_min up.", whole(1, 12))]
+    bins_per_octave: Annotated[int, Option(12, "How many bins in each.", whole(1, 96))]
+    filter_scale: Annotated[float, Option(1.0, "A factor on the windows' lengths.", real(0.25, 16))]
+    window: Annotated[str, Option("hamming", "Any window that STFT knows by name.", one_of(*windows.WINDOWS))]
 
+
+class CQTConfig(Config, options=[RateOption, CQTOptions]):
     def resolve(self) -> None:
+        SAMPLE_RATE("sample_rate", self.sample_rate)
         if (top := self.frequencies()[-1]) >= self.sample_rate / 2:
             raise ValueError(
                 f"n_octaves={self.n_octaves} from f_min={self.f_min:g} reach {top:.0f} Hz, past the Nyquist "

@@ -1,25 +1,16 @@
 """Where the filters stand, and what shape they have."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, Literal, TypedDict
 
 import numpy as np
 
-from melfront.config.checks import (
-    BANDS,
-    SAMPLE_RATE,
-    Options,
-    flag,
-    one_of,
-    option,
-    optional,
-    real,
-    sequence,
-    whole,
-)
+from melfront.config.checks import BANDS, SAMPLE_RATE, Numbers, matrix, one_of, optional, real, sequence
+from melfront.config.options import BandsOption, Config, FFTSizeOption, Option, RateOption
 from melfront.config.stft import default_win_length, fft_size_for
 from melfront.dsp.scales import SCALES, Warp, evenly_spaced, vtln_warp
+
+Scale = str | tuple[Callable[[Any], Any], Callable[[Any], Any]]
 
 
 def _scale(name: str, value: Any) -> Any:
@@ -45,38 +36,59 @@ def _on_arrays(function: Callable[[Any], Any]) -> Warp:
     return call
 
 
-@dataclass(frozen=True, kw_only=True)
-class FilterbankConfig(Options):
-    sample_rate: int = option(None, SAMPLE_RATE)
-    n_fft: int = option(None, optional(whole(2, 65_536)))
-    n_mels: int = option(40, BANDS)
-    f_min: float = option(0.0, real(0))
-    f_max: float = option(None, optional(real(0)))
-    scale: Any = option("slaney", _scale)  # noqa: RUF009 (a field)
-    corners: tuple[float, ...] | None = option(None, optional(sequence))
-    norm: str | None = option("area", one_of("area", "slaney", None))
-    triangles: str = option("hz", one_of("hz", "scale"))
-    snap: str | None = option(None, one_of(None, "n_fft", "n_fft+1"))
-    low_edge: str = option("foot", one_of("foot", "peak"))
-    drop_edge_bins: bool = option(False, flag)
-    bin_hz: float = option(None, optional(real(1e-6)))
-    above_nyquist: str = option("error", one_of("error", "cut", "fold"))
-    vtln_warp: float = option(1.0, real(0.5, 2))
-    vtln_low: float = option(100.0, real(0))
-    vtln_high: float = option(-500.0, real())
-    vtln_style: str = option("kaldi", one_of("kaldi", "htk"))
-    learnable: bool = option(False, flag)
+# fmt: off
+class PlacementOptions(TypedDict, total=False):
+    f_min: Annotated[float, Option(0.0, "The bank's lower limit in Hz.", real(0))]
+    f_max: Annotated[float | None, Option(
+        None, "Its upper limit in Hz; by default Nyquist, from which a value of 0 or less counts.", optional(real()))]
+    scale: Annotated[Scale, Option(
+        "slaney", "The axis on which the filters are evenly spaced: 'slaney', 'htk', 'bark', 'erb', 'davis', "
+        "'auditory_toolbox', or a pair of functions (from Hz, to Hz).", _scale)]
+    learnable: Annotated[bool, Option(False, "Learn the filters' centres.")]
 
+
+class FilterOptions(TypedDict, total=False):
+    corners: Annotated[Numbers | None, Option(
+        None, "The n_mels + 2 corners in Hz, in place of a scale.", optional(sequence))]
+    filters: Annotated[Numbers | Sequence[Numbers] | None, Option(
+        None, "A fixed (n_mels, n_fft // 2 + 1) matrix of your own, in place of the triangles and all their options.",
+        optional(matrix))]
+    norm: Annotated[Literal["area", "slaney", None], Option(
+        "area", "Filters of area 1, which is also called Slaney's norm, or None for peaks of 1.")]
+    triangles: Annotated[Literal["hz", "scale"], Option("hz", "The axis on which the filters' sides are straight.")]
+    snap: Annotated[Literal[None, "n_fft", "n_fft+1", "nearest"], Option(
+        None, "Move the corners onto bins: down, counting so many bins to the sample rate, or to the nearest.")]
+    low_edge: Annotated[Literal["foot", "peak"], Option("foot", "Which point of the first filter stands at f_min.")]
+    drop_edge_bins: Annotated[bool, Option(False, "Leave out the bins nearest the two limits, as HTK does.")]
+    bin_hz: Annotated[float | None, Option(
+        None, "The bin width that the filters assume; by default sample_rate / n_fft.", optional(real(1e-6)))]
+    above_nyquist: Annotated[Literal["error", "cut", "fold"], Option(
+        "error", "What becomes of filters that reach past the Nyquist frequency.")]
+    vtln_warp: Annotated[float, Option(1.0, "Vocal tract length normalisation: the warping factor.", real(0.5, 2))]
+    vtln_low: Annotated[float, Option(100.0, "The warp's lower knee in Hz.", real(0))]
+    vtln_high: Annotated[float, Option(-500.0, "Its upper knee; a negative one counts from Nyquist.", real())]
+    vtln_style: Annotated[Literal["kaldi", "htk"], Option("kaldi", "Whose rule moves the knees with the factor.")]
+# fmt: on
+
+
+class FilterbankOptions(PlacementOptions, FilterOptions, total=False):
+    """The keywords of `MelFilterbank`."""
+
+
+class FilterbankConfig(Config, options=[RateOption, FFTSizeOption, BandsOption, FilterbankOptions]):
     def resolve(self) -> None:
+        SAMPLE_RATE("sample_rate", self.sample_rate)
         if self.n_fft is None:
             self._set("n_fft", fft_size_for(default_win_length(self.sample_rate)))
         if self.bin_hz is None:
             self._set("bin_hz", self.sample_rate / self.n_fft)
+        if self.filters is not None:
+            self._check_filters()
         if self.corners is not None:
             self._set("f_min", real(0)("corners[0]", self.corners[0]))
             self._set("f_max", self.corners[-1])
-        if self.f_max is None:
-            self._set("f_max", self.nyquist)
+        if self.f_max is None or self.f_max <= 0:
+            self._set("f_max", self.nyquist + (self.f_max or 0))
         if self.f_max > self.nyquist * (1 + 1e-12) and self.above_nyquist == "error":
             raise ValueError(
                 f"f_max={self.f_max:g} is above the Nyquist frequency, {self.nyquist:g} Hz at "
@@ -95,6 +107,18 @@ class FilterbankConfig(Options):
     @property
     def _spaced_count(self) -> int:
         return self.n_mels + (2 if self.low_edge == "foot" else 1)
+
+    def _check_filters(self) -> None:
+        bands, bins = len(self.filters), len(self.filters[0])
+        wanted = self.n_fft // 2 + 1
+        if bins != wanted:
+            advice = "transpose it" if bands == wanted else "give the n_fft that it was made for"
+            raise ValueError(f"filters is ({bands}, {bins}), but n_fft={self.n_fft} needs (n_mels, {wanted}): {advice}")
+        if self.n_mels not in (bands, self.__dataclass_fields__["n_mels"].default):
+            raise ValueError(f"filters has {bands} rows but n_mels={self.n_mels}")
+        if self.learnable:
+            raise ValueError("learnable=True moves the corners of triangles, and a matrix given as filters has none")
+        self._set("n_mels", BANDS("the rows of filters", bands))
 
     def _tabulate_scale(self) -> None:
         """Keep a user's scale as the corners that it gives: numbers can be pickled, scripted and saved."""
@@ -144,7 +168,9 @@ class FilterbankConfig(Options):
         if self.vtln_warp != 1:
             hz = vtln_warp(hz, self.vtln_warp, self._vtln_cutoffs(), (self.f_min, self.f_max))
         bins = hz / self.bin_hz
-        if self.snap is not None:
+        if self.snap == "nearest":
+            bins = np.floor(bins + 0.5)
+        elif self.snap is not None:
             stretch = 1 + (self.snap == "n_fft+1") / self.n_fft
             bins = np.floor(bins * stretch + 1e-9)  # a corner exactly on a bin stays there
         return bins if self.low_edge == "foot" else np.concatenate([[-1], bins])

@@ -4,12 +4,39 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from melfront.config.cepstrum import DCTConfig, EnergyConfig, LogConfig
-from melfront.config.checks import SAMPLE_RATE, Options, reject_unknown
-from melfront.config.filterbank import FilterbankConfig
-from melfront.config.stft import FRAMING_SWITCHES, STFTConfig, with_framing
+from melfront.config.cepstrum import (
+    CoefficientsOption,
+    DCTConfig,
+    DCTOptions,
+    EnergyConfig,
+    EnergyOptions,
+    LogarithmOptions,
+    LogConfig,
+    LogOptions,
+)
+from melfront.config.checks import SAMPLE_RATE, reject_unknown
+from melfront.config.filterbank import FilterbankConfig, FilterbankOptions, FilterOptions
+from melfront.config.options import BandsOption, Config, RateOption
+from melfront.config.stft import FRAMING_SWITCHES, FrameOptions, STFTConfig, STFTOptions, with_framing
 
-STAGES: dict[str, type[Options]] = {
+
+class MelSpectrogramOptions(STFTOptions, FilterbankOptions, total=False):
+    """The keywords of `MelSpectrogram`."""
+
+
+class LogMelOptions(MelSpectrogramOptions, LogOptions, EnergyOptions, total=False):
+    """The keywords of `LogMel`."""
+
+
+class MFCCOptions(FrameOptions, FilterOptions, LogarithmOptions, EnergyOptions, DCTOptions, total=False):
+    """The keywords of `MFCC`, beyond its named parameters."""
+
+
+class FrontEndOptions(RateOption, BandsOption, LogMelOptions, CoefficientsOption, DCTOptions, total=False):
+    """Every option of a front-end: what may override a preset."""
+
+
+STAGES: dict[str, type[Config]] = {
     "stft": STFTConfig,
     "filterbank": FilterbankConfig,
     "compression": LogConfig,
@@ -38,7 +65,7 @@ class FrontEndConfig:
     def build(cls, stages: Sequence[str], options: Mapping[str, Any], owner: str) -> "FrontEndConfig":
         reject_unknown(options, [*option_names(stages), *FRAMING_SWITCHES], owner)
         SAMPLE_RATE("sample_rate", options.get("sample_rate"))
-        known = with_framing(dict(options))
+        known = with_framing(options)
         built: dict[str, Any] = {}
         for stage in stages:
             names = STAGES[stage].names()

@@ -4,7 +4,7 @@ import functools
 import json
 from typing import TYPE_CHECKING, NamedTuple
 
-from melfront.config.cepstrum import LogConfig
+from melfront.config.cepstrum import EnergyConfig, LogConfig
 from melfront.config.front_end import FrontEndConfig
 from melfront.config.stft import STFTConfig
 
@@ -79,6 +79,8 @@ def frame_plan(config: STFTConfig) -> FramePlan:
         frame_emphasis=config.preemphasis if per_frame else 0.0,
         remove_dc=config.remove_dc,
         power=config.power,
+        power_offset=config.power_offset,
+        duration=config.duration_samples,
     )
 
 
@@ -99,6 +101,22 @@ def make_plan(config: FrontEndConfig) -> Plan:
         energy_gain=config.stft.input_gain**2 if energy.energy == "raw" else 1.0,  # the window holds it otherwise
         energy_floor=energy.energy_floor,
         dct_shift=dct.dct_shift if dct else 0.0,
+        refine=config.stft.refine_quiet_bands,
+    )
+
+
+def spectrum_plan(config: STFTConfig) -> Plan:
+    """The plan of a spectrogram with no later stage."""
+    return Plan(
+        frames=frame_plan(config),
+        log=log_plan(LogConfig()),
+        log_place="none",
+        energy="none",
+        energy_first=False,
+        energy_gain=1.0,
+        energy_floor=EnergyConfig().energy_floor,
+        dct_shift=0.0,
+        refine=config.refine_quiet_bands,
     )
 
 

@@ -1,24 +1,15 @@
 """How a waveform becomes frames, and frames a spectrum."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypedDict, get_args
 
 import numpy as np
 
-from melfront.config.checks import (
-    SAMPLE_RATE,
-    SAMPLES,
-    Options,
-    flag,
-    one_of,
-    option,
-    optional,
-    real,
-    sequence,
-    whole,
-)
+from melfront.config.checks import SAMPLES, Numbers, flag, one_of, optional, real, sequence, whole
+from melfront.config.options import BackendOption, Config, FFTSizeOption, Option, RateOption
 from melfront.dsp import windows
 
+Framing = Literal["center", "valid", "snip", "midpoint", "cover", "causal"]
 # Other programs' switches for `framing`: its value when the switch is False, and when it is True.
 FRAMING_SWITCHES = {"center": ("valid", "center"), "snip_edges": ("midpoint", "snip")}
 
@@ -27,7 +18,68 @@ def _window(name: str, value: Any) -> str | tuple[float, ...]:
     return one_of(*windows.WINDOWS)(name, value) if isinstance(value, str) else sequence(name, value)
 
 
-def with_framing(options: dict[str, Any]) -> dict[str, Any]:
+def _framing(name: str, value: Any) -> str | tuple[int, int] | None:
+    if not isinstance(value, tuple | list):
+        return one_of(*get_args(Framing))(name, value)
+    if len(value) != 2:
+        raise ValueError(f"{name}={value!r} must be a name, or the two numbers (lead, slack)")
+    offset = whole(-131_072, 131_072)
+    return offset(f"{name}'s lead", value[0]), offset(f"{name}'s slack", value[1])
+
+
+# fmt: off
+class FrameSizeOptions(TypedDict, total=False):
+    win_length: Annotated[int | None, Option(
+        None, "The window in samples; by default 25 ms, or n_fft if that is shorter.", optional(SAMPLES))]
+    hop_length: Annotated[int | None, Option(None, "The step in samples; by default 10 ms.", optional(SAMPLES))]
+
+
+class FrameOptions(TypedDict, total=False):
+    hop_multiple: Annotated[int, Option(1, "Round the hop down to a multiple of this.", SAMPLES)]
+    window: Annotated[str | Numbers, Option(
+        "hann", "'hann', 'hamming', 'povey', 'blackman', 'sine', 'rectangular', or the values.", _window)]
+    periodic: Annotated[bool, Option(True, "False for a symmetric window.")]
+    blackman_coeff: Annotated[float, Option(0.42, "The constant term of the Blackman window.", real(0, 1))]
+    truncate: Annotated[bool, Option(False, "Cut a window that is longer than n_fft, rather than refuse it.")]
+    duration: Annotated[float | None, Option(
+        None, "In seconds. Each item is first cut, or padded with silence, to so long, and so has all the frames.",
+        optional(real(1e-6, 3600)))]
+    framing: Annotated[Framing | tuple[int, int], Option(
+        "center", "Where frame t lies. 'center': centred on sample t * hop. 'valid' and 'snip': from t * hop, with "
+        "all n_fft samples or the window inside the signal. 'midpoint': centred on (t + 1/2) * hop. 'cover': from "
+        "t * hop, until every sample is covered. 'causal': up to (t + 1) * hop. (lead, slack): its window starts at "
+        "t * hop - lead, and n samples make (n + slack) // hop frames.", _framing)]
+    center: Annotated[bool, Option(True, "librosa's switch: framing 'center', or else 'valid'.", stored=False)]
+    snip_edges: Annotated[bool, Option(None, "Kaldi's switch: framing 'snip', or else 'midpoint'.", stored=False)]
+    drop_last: Annotated[bool, Option(False, "Leave out the last frame.")]
+    pad: Annotated[int, Option(0, "Zeros on both sides, added before pad_mode applies.", whole(0, 65_536))]
+    pad_mode: Annotated[Literal["constant", "reflect", "symmetric", "replicate"], Option(
+        "constant", "What a frame sees outside the signal; 'symmetric' repeats the end sample, 'reflect' does not.")]
+    input_gain: Annotated[float, Option(
+        1.0, "A factor on the samples: 32768 for an original that works on 16-bit values.", real(1e-10, 1e10))]
+    dither: Annotated[float, Option(0.0, "The deviation of Gaussian noise, added after the gain.", real(0))]
+    dither_seed: Annotated[int | None, Option(
+        None, "Makes the noise a function of the sample's position.", optional(whole(0, 2**31 - 1)))]
+    dither_in_eval: Annotated[bool, Option(True, "False adds the noise in training mode only.")]
+    remove_dc: Annotated[bool, Option(False, "Subtract each frame's mean.")]
+    preemphasis: Annotated[float, Option(0.0, "Subtract so much of the sample before; 0.97 is usual.", real(0, 1))]
+    preemphasis_scope: Annotated[Literal["signal", "frame"], Option(
+        "signal", "Pre-emphasise the whole signal, or each frame on its own.")]
+    power: Annotated[float, Option(2.0, "The exponent of |X|: 1 for magnitude.", real(0.01, 16))]
+    power_offset: Annotated[float, Option(
+        0.0, "The spectrum is (|X|^2 + power_offset) ** (power / 2).", real(0, 1e30))]
+    spectrum_norm: Annotated[Literal[None, "n_fft", "window"], Option(
+        None, "Divide |X|^2 by the FFT's size, or by the window's energy.")]
+    refine_quiet_bands: Annotated[bool, Option(
+        True, "The CPU kernel redoes in float64 a frame with a band some 90 dB below the rest; False saves that time.")]
+# fmt: on
+
+
+class STFTOptions(FFTSizeOption, FrameSizeOptions, FrameOptions, BackendOption, total=False):
+    """The keywords of `STFT`."""
+
+
+def with_framing(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options with `center` or `snip_edges` spelled as `framing`."""
     options = dict(options)
     for name, choices in FRAMING_SWITCHES.items():
@@ -46,29 +98,7 @@ def default_win_length(sample_rate: int) -> int:
     return max(1, round(sample_rate / 40))
 
 
-@dataclass(frozen=True, kw_only=True)
-class STFTConfig(Options):
-    sample_rate: int | None = option(None, optional(SAMPLE_RATE))
-    n_fft: int = option(None, optional(whole(2, 65_536)))
-    win_length: int = option(None, optional(SAMPLES))
-    hop_length: int = option(None, optional(SAMPLES))
-    hop_multiple: int = option(1, SAMPLES)
-    window: str | tuple[float, ...] = option("hann", _window)
-    periodic: bool = option(True, flag)
-    truncate: bool = option(False, flag)
-    framing: str = option("center", one_of("center", "valid", "snip", "midpoint", "cover", "causal"))
-    drop_last: bool = option(False, flag)
-    pad: int = option(0, whole(0, 65_536))
-    pad_mode: str = option("constant", one_of("constant", "reflect", "symmetric", "replicate"))
-    input_gain: float = option(1.0, real(1e-10, 1e10))
-    dither: float = option(0.0, real(0))
-    dither_seed: int | None = option(None, optional(whole(0, 2**31 - 1)))
-    remove_dc: bool = option(False, flag)
-    preemphasis: float = option(0.0, real(0, 1))
-    preemphasis_scope: str = option("signal", one_of("signal", "frame"))
-    power: float = option(2.0, real(0.01, 16))
-    spectrum_norm: str | None = option(None, one_of(None, "n_fft", "window"))
-
+class STFTConfig(Config, options=[RateOption, STFTOptions]):
     def resolve(self) -> None:
         self._fill_sizes()
         if self.win_length > self.n_fft and not self.truncate:
@@ -80,6 +110,15 @@ class STFTConfig(Options):
         if self.hop_length < self.hop_multiple:
             raise ValueError(f"hop_length={self.hop_length} must be at least hop_multiple={self.hop_multiple}")
         self._set("hop_length", self.hop_length - self.hop_length % self.hop_multiple)
+        if self.duration is not None and self.sample_rate is None:
+            raise TypeError(f"duration={self.duration:g} is in seconds, so it needs sample_rate")
+        if self.duration is not None and not 0 < self.duration_samples < 2**31:
+            raise ValueError(f"duration={self.duration:g} must hold from 1 to 2**31 - 1 samples")
+
+    @property
+    def duration_samples(self) -> int:
+        """0 where items keep their own lengths."""
+        return 0 if self.duration is None else round(self.duration * self.sample_rate)
 
     def _fill_sizes(self) -> None:
         rate = self.sample_rate
@@ -101,14 +140,15 @@ class STFTConfig(Options):
         """(lead, slack): window t starts at sample t * hop - lead; n samples make (n + slack) // hop frames."""
         n_fft, win, hop = self.n_fft, self.win_length, self.hop_length
         inset = self.window_inset()
-        lead, slack = {
+        named = {
             "center": (n_fft // 2 - inset, hop - n_fft % 2),
             "valid": (-inset, hop - n_fft),
             "snip": (0, hop - win),
             "midpoint": (win // 2 - hop // 2, hop // 2),
             "cover": (0, 2 * hop - 1 - win),
             "causal": (win - hop, 0),
-        }[self.framing]
+        }
+        lead, slack = named.get(self.framing, self.framing)
         return lead + self.pad, slack + 2 * self.pad - hop * self.drop_last
 
     def window_inset(self) -> int:
@@ -118,7 +158,7 @@ class STFTConfig(Options):
     def taper(self) -> np.ndarray:
         """The window, with the input gain and the spectrum's normalisation folded in."""
         if isinstance(self.window, str):
-            values = windows.window(self.window, self.win_length, periodic=self.periodic)
+            values = windows.window(self.window, self.win_length, periodic=self.periodic, blackman=self.blackman_coeff)
         else:
             values = np.array(self.window)
         divisor = {None: 1, "n_fft": self.n_fft, "window": np.sum(values**2)}[self.spectrum_norm]

@@ -9,18 +9,23 @@ def _hann(x: np.ndarray) -> np.ndarray:
     return 0.5 - 0.5 * np.cos(2 * np.pi * x)
 
 
+def _blackman(x: np.ndarray, constant: float = 0.42) -> np.ndarray:
+    return constant - 0.5 * np.cos(2 * np.pi * x) + (0.5 - constant) * np.cos(4 * np.pi * x)
+
+
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hann": _hann,
     "hanning": _hann,
     "hamming": lambda x: 0.54 - 0.46 * np.cos(2 * np.pi * x),
     "povey": lambda x: _hann(x) ** 0.85,
-    "blackman": lambda x: 0.42 - 0.5 * np.cos(2 * np.pi * x) + 0.08 * np.cos(4 * np.pi * x),
+    "blackman": _blackman,
     "sine": lambda x: np.sin(np.pi * x),
     "rectangular": np.ones_like,
 }
 
 
-def window(name: str, length: int, *, periodic: bool) -> np.ndarray:
+def window(name: str, length: int, *, periodic: bool, blackman: float = 0.42) -> np.ndarray:
     if length == 1:
         return np.ones(1)
-    return WINDOWS[name](np.arange(length) / (length if periodic else length - 1))
+    x = np.arange(length) / (length if periodic else length - 1)
+    return _blackman(x, blackman) if name == "blackman" else WINDOWS[name](x)
