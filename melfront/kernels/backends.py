@@ -7,17 +7,23 @@ from torch import Tensor
 
 from melfront.config.plan import Plan
 from melfront.kernels.cpu import backend as numba
+from melfront.kernels.cuda import backend as cuda
 from melfront.kernels.operands import Operands
 from melfront.kernels.support import why_not_fused
 from melfront.kernels.triton import backend as triton
+from melfront.portable.learned_bank import Centres
 
 
 class Backend(Protocol):
+    ON_GPU: bool  # if so, "auto" first probes it on each device
     SAMPLE_TYPES: frozenset[torch.dtype]  # read as they lie; other waveforms are made float32 first
     REPEATABLE: bool  # whether gradients repeat bit for bit
 
     def why_unsupported(self, plan: Plan, n_bands: int | None, wave: Tensor | None) -> str:
         """Why it cannot run this plan, on this input if one is given; or "". No bands means no filters."""
+
+    def learned_weights(self, centres: Centres) -> Tensor:
+        """A learnable bank's weights, with their gradient."""
 
     def forward(self, operands: Operands, key: str) -> Tensor:
         """The features. The operands have passed `Operands.check`, and `key` is the encoded plan."""
@@ -28,7 +34,7 @@ class Backend(Protocol):
         """The gradients of the waveform and of the weights; one that is not needed is empty."""
 
 
-BACKENDS: dict[str, Backend] = {"numba": numba, "triton": triton}
+BACKENDS: dict[str, Backend] = {"numba": numba, "cuda": cuda, "triton": triton}  # "auto" tries them in this order
 
 
 def why_unsupported(backend: str, plan: Plan, n_bands: int | None, wave: Tensor | None = None) -> str:

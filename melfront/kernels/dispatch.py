@@ -11,6 +11,7 @@ from melfront.config.plan import Plan
 from melfront.kernels import ops, probe
 from melfront.kernels.backends import BACKENDS, require_support, why_unsupported
 from melfront.kernels.operands import Operands
+from melfront.kernels.support import KernelUnavailable, give_up, is_observed, why_given_up
 from melfront.portable.learned_bank import Centres, learned_weights
 
 
@@ -19,12 +20,8 @@ class Choice(NamedTuple):
     reason: str
 
 
-_NUMBA = Choice("numba", "float32 on the CPU, at a size that the kernel covers")
-_PLAIN_TYPES = {Tensor, type(None)}
-
-
 def checked_backend(backend: str, plan: Plan, n_mels: int | None) -> str:
-    if one_of("auto", "portable", "numba", "triton")("backend", backend) in ("numba", "triton"):
+    if one_of("auto", "portable", *BACKENDS)("backend", backend) in BACKENDS:
         require_support(backend, plan, n_mels)
     return backend
 
@@ -33,16 +30,40 @@ def _is_on_gpu(wave: Tensor) -> bool:
     return wave.is_cuda  # ROCm too
 
 
-def _choose_on_gpu(operands: Operands, plan: Plan, key: str) -> Choice:
-    wave, n_mels, dct = operands.wave, operands.n_bands, operands.dct
-    if reason := why_unsupported("triton", plan, n_mels, wave):
-        return Choice("portable", reason)
-    if torch.are_deterministic_algorithms_enabled():
-        return Choice("portable", "deterministic algorithms are on, and a timing must not decide")
+def _why_probe_fails(backend: str, operands: Operands, key: str, centres: Centres | None) -> str:
+    wave, weights, dct = operands.wave, operands.weights, operands.dct
+    is_deterministic, has_grad = torch.are_deterministic_algorithms_enabled(), torch.is_grad_enabled()
+    if is_deterministic and not BACKENDS[backend].REPEATABLE:
+        return f"deterministic algorithms are on, and the {backend} kernel's gradients do not repeat"
     if not torch.compiler.is_compiling() and torch_private.is_fake(wave):
-        return Choice("portable", "a fake tensor has no device to probe")
-    reason = probe.objection(key, n_mels, None if dct is None else int(dct.shape[0]), str(wave.device))
-    return Choice("portable", reason) if reason else Choice("triton", "it agreed on a probe, and was faster")
+        return "a fake tensor has no device to probe"
+    learned = weights if centres is None else centres.offsets
+    fault, slowness = probe.verdict(
+        backend,
+        key,
+        None if weights is None else int(weights.shape[0]),
+        None if dct is None else int(dct.shape[0]),
+        wave.dtype if wave.dtype in BACKENDS[backend].SAMPLE_TYPES else torch.float32,
+        wave.device,
+        has_grad and wave.requires_grad,
+        has_grad and learned is not None and learned.requires_grad,
+    )
+    return fault if fault or is_deterministic else slowness  # a timing must not decide what has to repeat
+
+
+def _choose_freely(operands: Operands, plan: Plan, key: str, centres: Centres | None) -> Choice:
+    on_gpu, reasons = _is_on_gpu(operands.wave), []
+    for name, backend in BACKENDS.items():
+        if on_gpu != backend.ON_GPU:
+            continue
+        reason = why_unsupported(name, plan, operands.n_bands, operands.wave) or why_given_up(name)
+        if on_gpu and not reason:
+            reason = _why_probe_fails(name, operands, key, centres)
+        if not reason:
+            return Choice(name, "; ".join([*reasons, "it passed a probe" if on_gpu else "it covers this case"]))
+        if reason not in reasons:
+            reasons.append(reason)
+    return Choice("portable", "; ".join(reasons))
 
 
 def choose(backend: str, operands: Operands, plan: Plan, key: str, centres: Centres | None = None) -> Choice:
@@ -52,21 +73,20 @@ def choose(backend: str, operands: Operands, plan: Plan, key: str, centres: Cent
         return Choice("portable", "an exported graph holds standard operators only")
     if torch_private.is_under_transform() or torch_private.is_in_forward_mode():
         return Choice("portable", "torch.func and forward-mode derivatives need plain torch ops")
-    if backend != "auto":
-        require_support(backend, plan, operands.n_bands, operands.wave)
-        return Choice(backend, "it was asked for")
-    if _is_on_gpu(operands.wave):
-        return _choose_on_gpu(operands, plan, key)
-    reason = why_unsupported("numba", plan, operands.n_bands, operands.wave)
-    return Choice("portable", reason) if reason else _NUMBA
+    if backend == "auto":
+        return _choose_freely(operands, plan, key, centres)
+    require_support(backend, plan, operands.n_bands, operands.wave)
+    return Choice(backend, "it was asked for")
 
 
-def _is_observed(operands: Operands) -> bool:
-    """Whether a compiler, a mode, a profiler or a tensor subclass needs to see the op. The dispatcher's round trip
-    takes as long as a short clip does, so the kernel is called directly otherwise."""
-    if torch.compiler.is_compiling() or torch_private.is_dispatch_watched():
-        return True
-    return not _PLAIN_TYPES.issuperset(map(type, operands))
+def _learned_weights(centres: Centres, backend: str, may_fall_back: bool) -> Tensor:
+    try:
+        return learned_weights(centres) if backend == "portable" else BACKENDS[backend].learned_weights(centres)
+    except KernelUnavailable as error:
+        if not may_fall_back:
+            raise
+        give_up(backend, error)
+        return learned_weights(centres)
 
 
 def features(backend: str, operands: Operands, plan: Plan, key: str, centres: Centres | None = None) -> Tensor:
@@ -74,17 +94,17 @@ def features(backend: str, operands: Operands, plan: Plan, key: str, centres: Ce
 
     With `centres`, the weights are built from them, and those of the operands give only their shape.
     """
-    backend = choose(backend, operands, plan, key, centres).backend
+    may_fall_back, backend = backend == "auto", choose(backend, operands, plan, key, centres).backend
     if centres is not None:
-        operands = operands._replace(weights=learned_weights(centres))
+        operands = operands._replace(weights=_learned_weights(centres, backend, may_fall_back))
     if backend == "portable":
         return operands.portable(plan)
     if operands.wave.dtype not in BACKENDS[backend].SAMPLE_TYPES:
         operands = operands.as_floats()
-    if _is_observed(operands):
-        return torch.ops.melfront.features(*operands, key, backend)
+    if is_observed(operands):
+        return torch.ops.melfront.features(*operands, key, backend, may_fall_back)
+    operands.check(plan)
     for tensor in operands if torch.is_grad_enabled() else ():
         if tensor is not None and tensor.requires_grad:
-            return ops.Features.apply(*operands, key, backend)
-    operands.check(plan)
-    return BACKENDS[backend].forward(operands, key)
+            return ops.Features.apply(*operands, key, backend, may_fall_back)
+    return ops.run_forward(operands, key, backend, may_fall_back)

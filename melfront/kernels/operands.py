@@ -28,8 +28,14 @@ class Operands(NamedTuple):
         wave = self.wave.to(self.window.dtype)
         return self._replace(wave=wave / 32768 if self.wave.dtype is torch.int16 else wave)
 
+    def clamped(self) -> "Operands":
+        """Lengths on a GPU cannot be checked without waiting for it, so they are kept inside the waveform."""
+        if self.lengths is None or self.lengths.is_cpu:
+            return self
+        return self._replace(lengths=self.lengths.clamp(0, self.wave.shape[1]))
+
     def portable(self, plan: Plan) -> Tensor:
-        return chain.features(self.as_floats().wave, self.lengths, self.window, self.weights, self.dct, plan)
+        return chain.features(self.as_floats().wave, self.clamped().lengths, self.window, self.weights, self.dct, plan)
 
     def output_shape(self, plan: Plan) -> tuple[int, int, int]:
         batch, samples = self.wave.shape

@@ -1,13 +1,39 @@
-"""What the back ends share in saying what they serve."""
+"""What the back ends share: how they say what they serve, and when they may skip the dispatcher."""
+
+import warnings
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
+from melfront import torch_private
 from melfront.config.plan import Plan
+
+_PLAIN_TYPES = {Tensor, torch.nn.Parameter, type(None)}
+_failures: dict[str, str] = {}
 
 
 class KernelUnavailable(RuntimeError):
     """A back end's compiler could not be loaded, or failed."""
+
+
+def give_up(backend: str, error: KernelUnavailable) -> None:
+    """Keeps "auto" from this back end for the rest of the process, and warns once."""
+    if backend not in _failures:
+        _failures[backend] = f"the {backend} back end is unavailable: {error}"
+        warnings.warn(f"melfront takes a slower path, as {_failures[backend]}", stacklevel=2)
+
+
+def why_given_up(backend: str) -> str:
+    return _failures.get(backend, "")
+
+
+def is_observed(tensors: Iterable[object]) -> bool:
+    """Whether a compiler, a mode, a profiler or a tensor subclass needs to see an op. The dispatcher's round trip
+    takes as long as a short clip does, so a kernel is called directly otherwise."""
+    if torch.compiler.is_compiling() or torch_private.is_dispatch_watched():
+        return True
+    return not _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
 def smooth_sizes(low: int, high: int) -> frozenset[int]:

@@ -12,7 +12,9 @@ from melfront.config.plan import Plan
 from melfront.kernels.adjoints import whole_backward
 from melfront.kernels.operands import Operands
 from melfront.kernels.support import smooth_sizes
+from melfront.portable.learned_bank import learned_weights as learned_weights
 
+ON_GPU = False
 SAMPLE_TYPES = frozenset({torch.float32})
 REPEATABLE = True
 SIZES = smooth_sizes(64, 8192)

@@ -12,7 +12,9 @@ from torch import Tensor
 from melfront.config.plan import Plan
 from melfront.kernels.adjoints import whole_backward
 from melfront.kernels.operands import Operands
+from melfront.portable.learned_bank import learned_weights as learned_weights
 
+ON_GPU = True
 SAMPLE_TYPES = frozenset({torch.float32})
 REPEATABLE = False  # the backward kernel adds with atomics, in no fixed order
 GPU_BANDS = {256: (128,), 400: (128,), 512: (64, 128), 1024: (128,), 2048: (128,)}  # the binaries, by n_fft
@@ -43,8 +45,8 @@ def _launch() -> Any:
 
 
 def forward(operands: Operands, key: str) -> Tensor:
-    return _launch().forward(operands, key)
+    return _launch().forward(operands.clamped(), key)
 
 
 def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_weights: bool) -> tuple[Tensor, Tensor]:
-    return whole_backward(_launch(), grad, operands, key, need_wave, need_weights)
+    return whole_backward(_launch(), grad, operands.clamped(), key, need_wave, need_weights)

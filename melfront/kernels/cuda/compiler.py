@@ -1,0 +1,96 @@
+"""NVRTC, behind a cache on disk."""
+
+import contextlib
+import functools
+import hashlib
+import json
+import os
+import tempfile
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from melfront.kernels.support import KernelUnavailable
+
+# -default-device spares every function its __device__ mark. Line numbers let a profiler name the source.
+_OPTIONS = ("--std=c++17", "-default-device", "--ftz=true", "-lineinfo")
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+@functools.cache
+def sources() -> dict[str, str]:
+    files = resources.files("melfront.kernels.cuda").joinpath("source").iterdir()
+    return {file.name: file.read_text("utf-8") for file in files if file.name.endswith((".cu", ".cuh"))}
+
+
+@functools.cache
+def _nvrtc() -> tuple[Any, list[int]]:
+    """The bindings, and the compiler's version."""
+    try:
+        from cuda.bindings import nvrtc
+
+        return nvrtc, list(nvrtc.nvrtcVersion()[1:])  # the first call loads the library
+    except Exception as error:  # which one, depends on the release of the bindings
+        raise KernelUnavailable(f"NVRTC could not be loaded: {type(error).__name__}: {error}") from error
+
+
+def _compile(name: str, files: Mapping[str, str], options: list[str]) -> bytes:
+    nvrtc = _nvrtc()[0]
+
+    def checked(status: Any, result: Any = None) -> Any:
+        if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
+            raise KernelUnavailable(f"NVRTC failed on {name} with {status.name}")
+        return result
+
+    names, texts = [file.encode() for file in files], [text.encode() for text in files.values()]
+    program = checked(*nvrtc.nvrtcCreateProgram(files[name].encode(), name.encode(), len(files), texts, names))
+    try:
+        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [option.encode() for option in options])
+        if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
+            log = bytearray(checked(*nvrtc.nvrtcGetProgramLogSize(program)))
+            checked(*nvrtc.nvrtcGetProgramLog(program, log))
+            raise KernelUnavailable(f"NVRTC failed on {name} with {status.name}: {log[:-1].decode(errors='replace')}")
+        image = bytearray(checked(*nvrtc.nvrtcGetCUBINSize(program)))
+        checked(*nvrtc.nvrtcGetCUBIN(program, image))
+        return bytes(image)
+    finally:
+        nvrtc.nvrtcDestroyProgram(program)
+
+
+def _cache_folder() -> Path:
+    if own := os.environ.get("MELFRONT_CACHE_DIR"):
+        return Path(own)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "melfront"
+
+
+def _load(name: str) -> bytes | None:
+    """A file is its image's digest, and then the image. The driver would trust a damaged one."""
+    try:
+        data = (_cache_folder() / name).read_bytes()
+    except (OSError, RuntimeError):  # the second is for a user with no home
+        return None
+    image = data[_DIGEST_BYTES:]
+    return image if hashlib.sha256(image).digest() == data[:_DIGEST_BYTES] else None
+
+
+def _store(name: str, image: bytes) -> None:
+    """Many processes may do this at once. Where nothing can be written, each compiles for itself."""
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = _cache_folder()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            whole = Path(scratch, name)
+            whole.write_bytes(hashlib.sha256(image).digest() + image)
+            whole.replace(folder / name)
+
+
+def cubin(source: str, headers: Mapping[str, str], arch: int) -> bytes:
+    """The machine code of a file of source/, given the headers that were written for it."""
+    files, options = {**sources(), **headers}, [*_OPTIONS, f"--gpu-architecture=sm_{arch}"]
+    identity = json.dumps([source, files, options, _nvrtc()[1]], sort_keys=True)
+    name = f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.cubin"
+    if (image := _load(name)) is None:
+        image = _compile(source, files, options)
+        _store(name, image)
+    return image
