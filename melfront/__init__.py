@@ -26,8 +26,10 @@ if TYPE_CHECKING:
     from melfront.layers.mfcc import MFCC as MFCC
     from melfront.layers.mfcc import LogMel as LogMel
     from melfront.layers.mfcc import MelSpectrogram as MelSpectrogram
+    from melfront.layers.pad_frames import PadFrames as PadFrames
     from melfront.layers.pcen import PCEN as PCEN
     from melfront.layers.pipeline import Pipeline as Pipeline
+    from melfront.layers.stack_frames import StackFrames as StackFrames
     from melfront.layers.stft import STFT as STFT
     from melfront.storage import from_json as from_json
     from melfront.storage import to_json as to_json
@@ -49,6 +51,8 @@ _HOMES = {
     "Deltas": "layers.deltas",
     "CMVN": "layers.cmvn",
     "PCEN": "layers.pcen",
+    "StackFrames": "layers.stack_frames",
+    "PadFrames": "layers.pad_frames",
     "CQT": "layers.cqt",
     "Chroma": "layers.chroma",
     "Pipeline": "layers.pipeline",

@@ -19,8 +19,10 @@ from melfront.layers.deltas import Deltas
 from melfront.layers.filterbank import MelFilterbank
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.mfcc import MFCC, LogMel, MelSpectrogram
+from melfront.layers.pad_frames import PadFrames
 from melfront.layers.pcen import PCEN
 from melfront.layers.pipeline import Pipeline, split_stages
+from melfront.layers.stack_frames import StackFrames
 from melfront.layers.stft import STFT
 
 FORMAT, VERSION = "melfront-config", 1
@@ -37,6 +39,8 @@ _LAYERS: dict[str, Any] = {
         Deltas,
         CMVN,
         PCEN,
+        StackFrames,
+        PadFrames,
         CQT,
         Chroma,
     )

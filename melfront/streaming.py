@@ -7,6 +7,7 @@ own, and no rule about framing or edges is written a second time.
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from melfront.config.plan import FramePlan
 from melfront.layers.cmvn import CMVN
@@ -15,9 +16,12 @@ from melfront.layers.dct import DCT
 from melfront.layers.deltas import Deltas
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.inputs import as_waveform
+from melfront.layers.pad_frames import PadFrames
 from melfront.layers.pcen import PCEN
 from melfront.layers.pipeline import split_stages
+from melfront.layers.stack_frames import StackFrames
 from melfront.portable.framing import frame_count
+from melfront.portable.pad_frames import padded_count
 
 # What a stage keeps: a tensor, the frame at which that starts (-1 before any input), and the frames passed on.
 State = tuple[Tensor, int, int]
@@ -33,7 +37,15 @@ def _joined(state: State, chunk: Tensor) -> Tensor:
     return torch.cat([state[0], chunk], -1)
 
 
-class _Framing(nn.Module):
+class _Stage(nn.Module):
+    """Its output frame u is complete with input frame u * stride + lag, once there have been `warm_up` of those."""
+
+    def __init__(self, lag: int = 0, warm_up: int = 0, stride: int = 1) -> None:
+        super().__init__()
+        self.lag, self.warm_up, self.stride = lag, warm_up, stride
+
+
+class _Framing(_Stage):
     plan: FramePlan
 
     def __init__(self, front_end: FrontEnd) -> None:
@@ -43,8 +55,8 @@ class _Framing(nn.Module):
         self.need = max(plan.win - plan.lead, plan.hop - plan.slack)  # samples until frame 0 is complete
         self.first_need = plan.lead - 2 * plan.pad + (plan.pad_mode == "reflect") if mirrored else 0
         # Frames' worth of samples to keep: the lead, one for pre-emphasis, and what the end may mirror.
-        self.history = max(plan.lead + 1 + mirrored * plan.win, 0) // plan.hop + 1
-        self.lag, self.warm_up = 0, 0
+        overhang = plan.win + max(plan.slack - plan.hop - plan.lead, 0)
+        self.history = (max(plan.lead, 0) + 1 + mirrored * overhang) // plan.hop + 1
 
     def forward(self, chunk: Tensor, state: State, final: bool) -> tuple[Tensor, State]:
         kept, origin, done, hop = _joined(state, as_waveform(chunk)), max(state[1], 0), state[2], self.plan.hop
@@ -59,30 +71,50 @@ class _Framing(nn.Module):
         return frames, (kept.narrow(-1, cut * hop, kept.shape[-1] - cut * hop), origin + cut, ready)
 
 
-class _WithContext(nn.Module):
-    """A layer that looks `history` frames back and `lag` ahead, and needs `warm_up` frames to start."""
+class _WithContext(_Stage):
+    """A layer whose input reaches `history` of its output frames back."""
 
-    def __init__(self, layer: nn.Module, history: int, lag: int, warm_up: int) -> None:
-        super().__init__()
-        self.layer, self.history, self.lag, self.warm_up = layer, history, lag, warm_up
+    def __init__(self, layer: nn.Module, history: int = 0, lag: int = 0, warm_up: int = 0, stride: int = 1) -> None:
+        super().__init__(lag, warm_up, stride)
+        self.layer, self.history = layer, history
 
     def forward(self, chunk: Tensor, state: State, final: bool) -> tuple[Tensor, State]:
-        kept, origin, done = _joined(state, chunk), max(state[1], 0), state[2]
-        seen = origin + kept.shape[-1]
-        ready = seen if final else (seen - self.lag if seen >= self.warm_up else 0)
+        kept, origin, done, stride = _joined(state, chunk), max(state[1], 0), state[2], self.stride
+        if final:
+            frames = self.layer(kept)[..., done - origin :]
+            return frames, (kept, origin, done + frames.shape[-1])
+        seen = origin * stride + kept.shape[-1]
+        ready = (seen - self.lag - 1) // stride + 1 if seen >= self.warm_up else 0
         if ready <= done:
             return self.layer(kept[..., :0]), (kept, origin, done)
-        cut = max(ready - self.history - origin, 0)
-        return self.layer(kept)[..., done - origin : ready - origin], (kept[..., cut:], origin + cut, ready)
+        cut = max(min(ready - self.history, seen // stride) - origin, 0)
+        return self.layer(kept)[..., done - origin : ready - origin], (kept[..., cut * stride :], origin + cut, ready)
 
 
-class _Smoothing(nn.Module):
-    def __init__(self, layer: PCEN) -> None:
-        super().__init__()
-        self.layer, self.lag, self.warm_up = layer, 0, 0
+class _Padding(_Stage):
+    """Frames pass as soon as they are sure not to be cut, and the fill follows the last."""
+
+    def __init__(self, layer: PadFrames) -> None:
+        super().__init__(lag=layer.multiple - 1 if layer.config.round_down else 0)
+        self.fixed, self.multiple, self.slack, self.fill = layer.frames, layer.multiple, layer.config.slack, layer.fill
 
     def forward(self, chunk: Tensor, state: State, final: bool) -> tuple[Tensor, State]:
-        result, level = self.layer._normalise(chunk, state[0] if state[1] >= 0 else None)
+        kept, done = _joined(state, chunk), state[2]
+        seen = done + kept.shape[-1]
+        ready = padded_count(seen, self.fixed, self.multiple, self.slack)
+        if not final:
+            ready = min(ready, seen)
+        frames = pad(kept[..., : ready - done], [0, max(ready - seen, 0)], value=self.fill)
+        return frames, (kept[..., :0] if self.fixed > 0 else kept[..., ready - done :], ready, ready)
+
+
+class _Smoothing(_Stage):
+    def __init__(self, layer: PCEN) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, chunk: Tensor, state: State, final: bool) -> tuple[Tensor, State]:
+        result, level = self.layer.resume(chunk, state[0] if state[1] >= 0 else None)
         return result, (level, 0, 0)
 
 
@@ -90,15 +122,20 @@ def _refuse(setting: str, way_out: str) -> None:
     raise ValueError(f"{setting} needs the whole clip, so it cannot stream: {way_out}")
 
 
-def _streamed(layer: nn.Module) -> nn.Module:
+def _streamed(layer: nn.Module) -> _Stage:
     if isinstance(layer, FrontEnd | LogCompression):
         if (layer.plan.log if isinstance(layer, FrontEnd) else layer.plan).span >= 0:
             _refuse("top_db", "build the layer with top_db=None")
-        if isinstance(layer, FrontEnd) and layer._energy_span >= 0:
+        if isinstance(layer, FrontEnd) and layer.config.energy.energy and layer.config.energy.energy_top_db is not None:
             _refuse("energy_top_db (HTK's ENORMALISE)", "build the layer with energy_top_db=None")
-        return _Framing(layer) if isinstance(layer, FrontEnd) else _WithContext(layer, 0, 0, 0)
+        return _Framing(layer) if isinstance(layer, FrontEnd) else _WithContext(layer)
     if isinstance(layer, Deltas):
-        return _WithContext(layer, layer.order * layer.window, layer.order * layer.window, 0)
+        return _WithContext(layer, layer.order * layer.window, layer.order * layer.window)
+    if isinstance(layer, StackFrames):
+        history = -(-layer.left // layer.stride)
+        return _WithContext(layer, history, lag=layer.size - 1 - layer.left, stride=layer.stride)
+    if isinstance(layer, PadFrames):
+        return _Padding(layer)
     if isinstance(layer, CMVN) and layer.config.mean is None:
         if not layer.window:
             _refuse("CMVN over the utterance", "give it a sliding window, or a corpus's mean and std")
@@ -107,8 +144,8 @@ def _streamed(layer: nn.Module) -> nn.Module:
         return _WithContext(layer, max(layer.window, layer.min_window), 0, layer.min_window)
     if isinstance(layer, PCEN):
         return _Smoothing(layer)
-    if isinstance(layer, DCT | CMVN):
-        return _WithContext(layer, 0, 0, 0)
+    if isinstance(layer, DCT | CMVN | nn.Dropout | nn.Identity):
+        return _WithContext(layer)
     raise TypeError(f"{type(layer).__name__} cannot stream: apply it to the frames that the stream returns")
 
 
@@ -128,12 +165,13 @@ class StreamStep(nn.Module):
         front_end, later = split_stages(module)
         framing = _streamed(front_end)
         assert isinstance(framing, _Framing)
-        stages: list = [framing, *map(_streamed, later)]
+        stages = [framing, *map(_streamed, later)]
         self.stages = nn.ModuleList(stages)
-        hop, frames = framing.plan.hop, 1
+        hop, frames, lag = framing.plan.hop, 1, 0  # the last two in the front-end's frames, once the loop is done
         for stage in reversed(stages):
-            frames = max(frames + stage.lag, stage.warm_up)
-        self.latency = framing.need + framing.plan.lead + hop * sum(stage.lag for stage in stages)
+            frames = max((frames - 1) * stage.stride + 1 + stage.lag, stage.warm_up)
+            lag = lag * stage.stride + stage.lag
+        self.latency = framing.need + framing.plan.lead + hop * lag
         self.first_frame_at = max(framing.need + (frames - 1) * hop, framing.first_need, 1)
 
     @torch.jit.export

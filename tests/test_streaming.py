@@ -36,7 +36,8 @@ def test_presets_give_the_offline_frames(name):
         {
             "win_length": st.integers(17, 64),
             "hop_length": st.integers(1, 90),
-            "framing": st.sampled_from(["center", "valid", "snip", "midpoint", "cover", "causal"]),
+            "framing": st.sampled_from(["center", "valid", "snip", "midpoint", "cover", "causal"])
+            | st.tuples(st.integers(-100, 200), st.integers(-200, 300)),
             "pad_mode": st.sampled_from(["constant", "reflect", "symmetric", "replicate"]),
             "drop_last": st.booleans(),
             "pad": st.sampled_from([0, 0, 9]),
@@ -65,6 +66,39 @@ def test_later_stages(stages, samples, backend):
     module, wave = melfront.Pipeline(melfront.MelSpectrogram(16000, backend=backend), *stages()), noise(2, samples)
     for sizes in ([160], [1, 2000, 37]):
         assert max_error(streamed(melfront.Stream(module), wave, sizes), module(wave)) < 1e-3
+
+
+STACKS = st.builds(
+    lambda size, stride, left, edge: melfront.StackFrames(size, stride, left=left % size * (edge != "drop"), edge=edge),
+    st.integers(1, 7),
+    st.integers(1, 7),
+    st.integers(0, 6),
+    st.sampled_from(["drop", "zeros", "replicate"]),
+)
+PADDINGS = st.builds(melfront.PadFrames, st.integers(1, 30), fill=st.just(0.5)) | st.builds(
+    melfront.PadFrames, multiple=st.integers(1, 7), round_down=st.booleans(), fill=st.just(-2)
+)
+
+
+@settings(max_examples=120)
+@given(
+    st.lists(STACKS | PADDINGS | st.builds(melfront.Deltas, st.just(1)), min_size=1, max_size=3),
+    st.integers(0, 1500),
+    st.lists(st.integers(10, 300), min_size=1, max_size=3),
+)
+def test_stages_that_change_the_frame_count(stages, samples, sizes):
+    module, wave = melfront.Pipeline(melfront.LogMel(8000, 3, n_fft=64, hop_length=32), *stages), noise(2, samples)
+    stream = melfront.Stream(module)
+    assert stream.push(wave[:, :0]).shape[-1] == 0
+    assert max_error(streamed(stream, wave, sizes), module(wave)) < 1e-3
+
+
+def test_stacks_come_as_soon_as_they_are_complete():
+    stages = melfront.StackFrames(3, 2, left=1, edge="replicate"), melfront.Deltas(1, 1), torch.nn.Dropout().eval()
+    stream = melfront.Stream(melfront.Pipeline(melfront.MFCC(16000), *stages))
+    arrivals = [count for count in range(20, 1400, 20) if stream.push(noise(20)).shape[-1]]
+    assert arrivals == [680, 1000, 1320]  # the first delta needs stack 1, which ends with frame 3
+    assert (stream.latency, stream.step.first_frame_at) == (400 + 3 * 160, 680)
 
 
 def test_frames_come_as_soon_as_they_are_complete():
@@ -115,6 +149,7 @@ def test_whole_clip_settings_are_refused(build, way_out):
 
 def test_the_scripted_step():
     stages = melfront.PCEN(), melfront.DCT(23), melfront.Deltas(), melfront.CMVN(window=20, min_window=5)
+    stages += melfront.StackFrames(3, 2, left=1, edge="zeros"), melfront.PadFrames(multiple=8, fill=1)
     module, wave = melfront.Pipeline(melfront.MelSpectrogram.preset("kaldi", snip_edges=False), *stages), noise(2, 9000)
     torch.jit.save(torch.jit.script(melfront.StreamStep(module)), file := io.BytesIO())
     step = torch.jit.load(io.BytesIO(file.getvalue()))

@@ -1,53 +1,32 @@
 """Per-channel energy normalisation."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
-from melfront.config.postprocessing import PCENConfig
+from melfront.config.options import documented
+from melfront.config.postprocessing import FrameRateOptions, PCENConfig, PCENOptions
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_features, as_lengths
-from melfront.portable.capture import is_capturing
 from melfront.portable.framing import keep_frames
+from melfront.portable.pcen import learned_settings, normalise
 
 _REACH = 6.0  # how far a learned setting can move, in logits; for the bias, in natural logs
 
 
-@torch.jit.script_if_tracing
-def _smoothed(energy: Tensor, before: Tensor, b: Tensor, steps: int) -> Tensor:
-    """m[t] = (1 - b) m[t - 1] + b energy[t], after `before`, by doubling: step k adds what lies 2^k frames back."""
-    level = torch.cat([before, b * energy], -1)
-    log_decay, distance = torch.log1p(-b), 1
-    for _ in range(steps):
-        if is_capturing():  # no step may depend on the length
-            index = torch.arange(level.shape[-1], device=level.device) - distance
-            level = level + (distance * log_decay).exp() * torch.where(
-                index >= 0, level.index_select(-1, index.clamp(min=0)), 0.0
-            )
-        elif distance < level.shape[-1]:
-            level = level + (distance * log_decay).exp() * nn.functional.pad(level, [distance, -distance])
-        distance *= 2
-    return level
-
-
+@documented(FrameRateOptions, PCENOptions)
 class PCEN(Layer):
-    """(..., bands, frames) -> the same shape; it takes the place of the logarithm, and equals `librosa.pcen`.
-
-    Args:
-        sample_rate, hop_length: Give the frame rate, which turns `time_constant` into frames.
-        **options: `gain`, `bias`, `power`, `time_constant`, `eps` and `b` as in librosa; `input_gain`, a
-            factor on the input; `learnable`; and `n_mels`, to learn each band's settings on their own.
-    """
+    """(..., bands, frames) -> the same shape; it takes the place of the logarithm, and equals `librosa.pcen`."""
 
     __constants__ = ["learnable"]
     config: PCENConfig
     start: Tensor
     start_residual: Tensor
 
-    def __init__(self, sample_rate: int = 16000, hop_length: int | None = None, **options: Any) -> None:
+    def __init__(self, sample_rate: int = 16000, hop_length: int | None = None, **options: Unpack[PCENOptions]) -> None:
         super().__init__(config := PCENConfig.build({"sample_rate": sample_rate, "hop_length": hop_length, **options}))
         self.learnable, self._eps, self._input_gain = config.learnable, config.eps, config.input_gain
         self._form = "log" if config.power == 0 else "power" if config.bias == 0 else "root"
@@ -62,7 +41,14 @@ class PCEN(Layer):
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features, self._rows)
         counts = as_lengths(frame_lengths, features, 2)
-        return keep_frames(self._normalise(keep_frames(features, counts), None)[0], counts)
+        return keep_frames(self.resume(keep_frames(features, counts), None)[0], counts)
+
+    @torch.jit.export
+    def resume(self, features: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
+        """For a signal in pieces: this piece's result, and the smoother's level, to be given with the next piece."""
+        features = as_features(features, self._rows)
+        settings = self._settings(features.dtype)
+        return normalise(features, level, settings, self._input_gain, self._eps, self._form, self._steps)
 
     @torch.jit.export
     def settings(self) -> Tensor:
@@ -72,23 +58,6 @@ class PCEN(Layer):
     def _settings(self, dtype: torch.dtype) -> Tensor:
         start = exact(self.start, self.start_residual, dtype).view(4, 1, 1)
         if self.learnable:
-            factor = (self._reach * torch.tanh(self.offsets.to(dtype) / self._reach)).exp().unsqueeze(-1)
-            moved = start * factor
-            return torch.cat([moved[:3] / (1 + start[:3] * (factor[:3] - 1)), moved[3:]])  # the odds, times factor
+            return learned_settings(start, self.offsets.to(dtype), self._reach)
         else:
             return start
-
-    def _normalise(self, features: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The result, and the smoother's last level. librosa starts the smoother at 1."""
-        gain, power, b, bias = self._settings(features.dtype).unbind(0)
-        energy = features * self._input_gain
-        before = energy.new_ones(list(energy.shape[:-1]) + [1]) if level is None else level
-        levels = _smoothed(energy, before, b, self._steps)
-        ratio = energy * (-gain * (self._eps + levels[..., 1:]).log()).exp()
-        if self._form == "root":
-            result = bias.pow(power) * torch.expm1(power * torch.log1p(ratio / bias))
-        elif self._form == "log":
-            result = torch.log1p(ratio)
-        else:
-            result = torch.where(ratio == 0, 0.0, torch.where(ratio == 0, 1.0, ratio).pow(power))
-        return result, levels[..., -1:]

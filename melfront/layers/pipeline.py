@@ -1,17 +1,28 @@
 """A front-end and the stages after it."""
 
+import operator
+import warnings
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from melfront.layers.conventions import Convention
 from melfront.layers.front_end import FrontEnd
-from melfront.layers.inputs import as_lengths, as_waveform
+from melfront.layers.inputs import as_lengths
+from melfront.layers.pad_frames import PadFrames
 
 
 class Pipeline(nn.Module):
-    """Like nn.Sequential, but every stage also gets the items' frame lengths.
+    """Like nn.Sequential, but each stage that takes the items' frame lengths gets them.
 
-    >>> Pipeline(MFCC(16000), Deltas(), CMVN())(waveform, lengths)
+    >>> Pipeline(MFCC(16000), Deltas(), CMVN(), nn.Dropout(0.1))(waveform, lengths)
+
+    A stage takes them as the second argument of `forward`. One that changes the number of frames says how with a
+    method `frame_lengths(counts)`.
     """
+
+    __jit_ignored_attributes__ = ["_inspected"]
 
     def __init__(self, front_end: FrontEnd, *stages: nn.Module) -> None:
         super().__init__()
@@ -19,18 +30,75 @@ class Pipeline(nn.Module):
             raise TypeError(f"a Pipeline starts with MFCC, LogMel or MelSpectrogram, not {type(front_end).__name__}")
         self.front_end, self.stages = front_end, nn.ModuleList(stages)
         self.sample_rate = front_end.sample_rate
+        self._inspect_stages()
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
-        wave = as_waveform(waveform)
-        features, sizes = self.front_end(wave, lengths), as_lengths(lengths, wave, 1)
-        counts = None if sizes is None else self.frame_lengths(sizes)
-        for stage in self.stages:
-            features = stage(features, counts)
+        if not torch.jit.is_scripting():
+            self._follow_edits()
+        features = self.front_end(waveform, lengths)
+        sizes = as_lengths(lengths, waveform, 1)
+        counts = None if sizes is None else self.front_end.frame_lengths(sizes)
+        for index, (stage, convention) in enumerate(zip(self.stages, self.conventions)):
+            given = features
+            features = stage(given, counts) if convention.takes_lengths else stage(given)
+            if counts is not None:
+                if hasattr(stage, "frame_lengths"):
+                    counts = stage.frame_lengths(counts)
+                elif not torch.jit.is_scripting():
+                    self._check_frames_kept(index, given, features)
         return features
 
     @torch.jit.export
     def frame_lengths(self, lengths: Tensor) -> Tensor:
-        return self.front_end.frame_lengths(lengths)
+        """How many frames items of these many samples have after the last stage."""
+        counts = self.front_end.frame_lengths(lengths)
+        for stage in self.stages:
+            if hasattr(stage, "frame_lengths"):
+                counts = stage.frame_lengths(counts)
+        return counts
+
+    def _check_frames_kept(self, index: int, before: Tensor, after: Tensor) -> None:
+        if self.conventions[index].takes_lengths or torch.compiler.is_compiling() or torch.jit.is_tracing():
+            return
+        if isinstance(after, Tensor) and after.shape[-1:] != before.shape[-1:]:
+            message = (
+                f"{type(self.stages[index]).__name__} turns {list(before.shape)} into {list(after.shape)}, so the "
+                "frame lengths no longer hold: give it a method frame_lengths(counts), or apply it after the Pipeline"
+            )
+            if self._needs_lengths_after(index):
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=2)
+
+    def _needs_lengths_after(self, index: int) -> bool:
+        return any(later.takes_lengths for later in list(self.conventions)[index + 1 :])
+
+    def _inspect_stages(self) -> None:
+        self.conventions = nn.ModuleList(map(Convention, self.stages))
+        for index, stage in enumerate(self.stages):
+            # Without lengths, a later stage could not tell the padding from the item.
+            if isinstance(stage, PadFrames) and stage.keep_lengths and self._needs_lengths_after(index):
+                raise ValueError("PadFrames(keep_lengths=True) must come after every stage that takes lengths")
+        self._inspected = list(self.stages)
+
+    def _follow_edits(self) -> None:
+        """`stages` is a ModuleList, which anyone may change."""
+        if len(self.stages) != len(self._inspected) or any(map(operator.is_not, self.stages, self._inspected)):
+            self._inspect_stages()
+
+    def __prepare_scriptable__(self) -> "Pipeline":
+        self._follow_edits()
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._inspect_stages()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "sample_rate" and value != self.front_end.sample_rate:
+            raise AttributeError("sample_rate is the front-end's, and cannot be changed: build a new front-end")
+        super().__setattr__(name, value)
+        if name == "front_end" and isinstance(value, FrontEnd):
+            self.sample_rate = value.sample_rate
 
 
 def split_stages(module: nn.Module) -> tuple[FrontEnd, list[nn.Module]]:

@@ -48,6 +48,56 @@ def test_sliding_cmvn_equals_kaldis(variance, center, frames):
     )
 
 
+@pytest.mark.parametrize("unbiased", [False, True])
+@pytest.mark.parametrize(
+    ("eps_mode", "divisor"),
+    [
+        ("floor", lambda v: np.sqrt(np.maximum(v, 0.1))),
+        ("variance", lambda v: np.sqrt(v + 0.1)),
+        ("std", lambda v: np.sqrt(v) + 0.1),
+    ],
+)
+def test_cmvn_divisors(eps_mode, divisor, unbiased):
+    values = (torch.randn(3, 9) * torch.tensor([[0.1], [1], [5]])).double().numpy()
+    expected = (values - values.mean(1, keepdims=True)) / divisor(values.var(1, ddof=int(unbiased), keepdims=True))
+    for scope in ({}, {"window": 9, "center": True}):
+        layer = melfront.CMVN(unbiased=unbiased, eps=0.1, eps_mode=eps_mode, **scope)
+        assert max_error(layer(torch.from_numpy(values)), expected) < 1e-12
+        assert max_error(layer(torch.from_numpy(values).float()), expected) < 1e-6
+        for flat in (torch.full((2, 1), -7.3, requires_grad=True), torch.full((2, 9), -7.3, requires_grad=True)):
+            assert not layer(flat).any()
+            assert torch.autograd.grad(layer(flat)[0, 0], flat)[0].isfinite().all()
+
+
+def test_cmvn_takes_one_number_for_all_rows():
+    features = torch.randn(2, 3, 5)
+    assert max_error(melfront.CMVN(mean=-4.0, std=torch.tensor(2))(features), (features + 4) / 2) < 1e-6
+    assert max_error(melfront.CMVN(mean=0, std=[1, 2, 4])(features), features / torch.tensor([[1], [2], [4]])) < 1e-6
+    with pytest.raises(ValueError, match="same length"):
+        melfront.CMVN(mean=[0, 0], std=[1, 2, 4])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"window": 300}, {"window": 300, "center": True}, {"window": 20, "min_window": 50}, {"window": 1}],
+    ids=str,
+)
+def test_cmvn_without_float64(options, monkeypatch):
+    wave = torch.cat([clip(), torch.zeros(64000), clip()])
+    features = melfront.MFCC(16000)(torch.stack([wave, wave.roll(30000), 0 * wave]))
+    layer, counts = melfront.CMVN(**options), torch.tensor([1001, 613, 1001])
+    features[1, 0, 500] = float("nan")
+    expected = layer(features.double(), counts)
+    monkeypatch.setattr(torch.Tensor, "is_mps", True)
+    monkeypatch.setattr(torch.Tensor, "double", None)
+    result = layer(features.requires_grad_(), counts)
+    monkeypatch.undo()
+    assert torch.equal(result.isnan(), expected.isnan())
+    assert max_error(result.nan_to_num(), expected.nan_to_num()) < 1e-3
+    assert not result[2].any()
+    assert torch.autograd.grad(result[::2].square().sum(), features)[0][::2].isfinite().all()
+
+
 def test_sliding_cmvn_recovers_after_a_nan():
     features = torch.randn(1, 50)
     features[0, 20] = float("nan")
