@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import melfront.kernels.cpu.threads  # noqa: F401 (it must see every fork from here on)
 
 if TYPE_CHECKING:
-    from melfront.corpus.dataset import FeatureDataset as FeatureDataset
     from melfront.corpus.run import extract as extract
+    from melfront.corpus.store.dataset import FeatureDataset as FeatureDataset
     from melfront.export import export_onnx as export_onnx
     from melfront.interop import from_htk as from_htk
     from melfront.interop import from_torchaudio as from_torchaudio
@@ -68,7 +68,7 @@ _HOMES = {
     "freeze": "training",
     "export_onnx": "export",
     "extract": "corpus.run",
-    "FeatureDataset": "corpus.dataset",
+    "FeatureDataset": "corpus.store.dataset",
 }
 __all__ = list(_HOMES)
 

@@ -1,4 +1,4 @@
-"""The old home of melfront.audio."""
+"""The examples of version 0.1 import `read` from here, and so do programs that began as copies of them."""
 
 from melfront.audio import AudioError, decode, read, read_blocks
 

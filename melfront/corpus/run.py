@@ -6,55 +6,26 @@ import re
 import shutil
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import nn
 
-from melfront.audio.decoding import MAX_CHANNELS
+from melfront.audio import MAX_CHANNELS
 from melfront.config.checks import one_of, optional, whole
 from melfront.corpus.blocks import statistics
+from melfront.corpus.compute import check_device, compute
 from melfront.corpus.inputs import items_of
-from melfront.corpus.items import Item
-from melfront.corpus.shard import Settings, batcher
+from melfront.corpus.shard import Settings
 from melfront.corpus.store import folder
 from melfront.corpus.store.folder import Entry
 from melfront.corpus.store.formats import FORMATS, MatrixFormat
 from melfront.corpus.store.journal import Journal
-from melfront.corpus.workers import Cluster, Processes, available_cores, run_shards
+from melfront.corpus.summary import Summary
 from melfront.layers.mfcc import MFCC
-from melfront.layers.pipeline import split_stages
 from melfront.storage import to_json
 
 PathLike = str | os.PathLike[str]
-_SHARD_ITEMS, _SHARD_BYTES = 256, 1 << 26  # about the most work that a kill can undo, for each worker
-
-
-@dataclass
-class Summary:
-    """How a run stands."""
-
-    written: int = 0
-    skipped: int = 0  # done by an earlier run
-    failures: list[tuple[str, str]] = field(default_factory=list)  # (source, cause)
-    hours: float = 0.0  # of the audio behind what this run wrote
-    fraction: float = 0.0  # of this run's work, by the sources' size
-
-    def _fail(self, item: Item, cause: str) -> None:
-        named = item.is_command or item.offset or Path(item.id).name != Path(item.source).stem
-        self.failures.append((f"{item.source} ({item.id})" if named else item.source, cause))
-
-
-def _check_device(device: str | torch.device, is_local: bool) -> str:
-    try:
-        parsed = torch.device(device)
-        if is_local:
-            torch.zeros(1, device=parsed).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"device={str(device)!r} cannot be used: {str(error).splitlines()[0]}") from None
-    return str(parsed)
 
 
 def _list_items(inputs: list[Path], journal: Journal, summary: Summary, file_format: str, allow_pipes: bool) -> None:
@@ -67,54 +38,9 @@ def _list_items(inputs: list[Path], journal: Journal, summary: Summary, file_for
                 item.is_command and not allow_pipes
             )
             if problem := refusal or folder.name_problem(item.id) or journal.want(item, origin):
-                summary._fail(item, problem)
+                summary.fail(item, problem)
         if not count:
             summary.failures.append((origin, "it holds no audio files"))
-
-
-def _shards(journal: Journal, width: int) -> Iterator[tuple[list[Item], int]]:
-    count, total = journal.remaining()
-    most_items, most_bytes = min(_SHARD_ITEMS, -(-count // (4 * width))), min(_SHARD_BYTES, total // (4 * width) + 1)
-    items, size = [], 0
-    for item, item_size in journal.pending():
-        items.append(item)
-        size += item_size + 1
-        if len(items) >= most_items or size >= most_bytes:
-            yield items, size
-            items, size = [], 0
-    if items:
-        yield items, size
-
-
-def _compute(
-    journal: Journal, settings: Settings, summary: Summary, jobs: int, scheduler: str | None,
-    progress: Callable[[Summary], None],
-) -> None:  # fmt: skip
-    count, size = journal.remaining()
-    workers: Processes | Cluster | None = None
-    if scheduler is not None:
-        workers = Cluster(scheduler)
-    elif settings.device == "cpu" and min(jobs, count) > 1:
-        list(batcher(settings.config, "cpu").features([np.zeros(1 << 16, np.float32)]))  # compile once, then fork
-        workers = Processes(min(jobs, count))
-    if settings.device != "cpu" or (workers is None and available_cores() > 1):
-        settings = settings._replace(decoders=jobs)
-    front_end = split_stages(batcher(settings.config, "cpu").module)[0]
-    hours_per_frame = front_end.stft.hop_length / front_end.sample_rate / 3600
-    try:
-        for outcome, done in run_shards(workers, settings, _shards(journal, workers.width() if workers else 1)):
-            journal.record(outcome.written)
-            summary.written += len(outcome.written)
-            summary.hours += hours_per_frame * sum(entry.frames for entry in outcome.written)
-            summary.fraction += done / (size + count)
-            for item, cause in outcome.failed:
-                summary._fail(item, cause)
-            progress(summary)
-            if outcome.stopped_by:
-                raise outcome.stopped_by
-    finally:
-        if workers:
-            workers.close()
 
 
 def _publish(journal: Journal, out: Path, matrices: MatrixFormat, cmvn_stats: bool) -> None:
@@ -179,7 +105,7 @@ def extract(
     matrices, jobs = MatrixFormat.of(one_of(*FORMATS)("format", format), module), whole(1, 1024)("jobs", jobs)
     channel = optional(whole(0, MAX_CHANNELS - 1))("channel", channel)
     settings = Settings(
-        to_json(module), out, matrices, _check_device(device, scheduler is None), channel, os.getcwd(), 0
+        to_json(module), out, matrices, check_device(device, scheduler is None), channel, os.getcwd(), 0
     )
     summary = Summary(failures=[(path, "there is no such file or folder") for path in missing])
     record = folder.new_record(settings.config, format, channel)
@@ -199,7 +125,7 @@ def extract(
                     (out / name).unlink(missing_ok=True)
                 if format == "ark":
                     (out / folder.ARCHIVES).mkdir(exist_ok=True)
-                _compute(journal, settings, summary, jobs, scheduler, progress or (lambda _: None))
+                compute(journal, settings, summary, jobs, scheduler, progress or (lambda _: None))
             if (out / folder.RECORD).exists():
                 _publish(journal, out, matrices, cmvn_stats)
     except sqlite3.Error as error:
