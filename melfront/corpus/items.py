@@ -1,13 +1,23 @@
 """One piece of audio to extract."""
 
 import os
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-AUDIO_SUFFIXES = frozenset(
-    f".{suffix}"
-    for suffix in "wav wave flac mp3 ogg oga opus m4a m4b mp4 aac aif aiff aifc caf au snd sph nist wv1 wv2 shn "  # noqa: SIM905
-    "w64 rf64 bwf webm mka wma amr ape wv".split()
+_SOUND = (
+    "wav wave flac mp3 mp2 ogg oga opus m4a m4b aac aif aiff aifc caf au snd sph nist wv1 wv2 shn w64 rf64 bwf mka "
+    "wma amr ape wv ac3 eac3 dts tta voc"
 )
+_VIDEO = "mp4 m4v mov mkv webm avi flv ts mts m2ts mpg mpeg wmv 3gp mxf ogv"
+AUDIO_SUFFIXES = frozenset(f".{suffix}" for suffix in f"{_SOUND} {_VIDEO}".split())
+
+
+class Member(NamedTuple):
+    """Where an audio file lies inside an archive."""
+
+    kind: Literal["bytes", "gz", "bz2", "xz", "ark", "parquet"]  # plain bytes, bytes of a compressed stream, ...
+    position: int  # the first byte, counted after decompression; for Parquet, the row
+    size: int  # in bytes; for Parquet an estimate, and 0 for an ark, whose entries state their own
+    name: str = ""  # in a tar, the member's; for Parquet, the column's
 
 
 class Item(NamedTuple):
@@ -16,6 +26,34 @@ class Item(NamedTuple):
     offset: float = 0.0
     duration: float | None = None
     is_command: bool = False
+    member: Member | None = None  # set if `source` is an archive
+    in_samples: bool = False  # offset and duration count samples at the audio's own rate, not seconds
+    channel: int | None = None  # the manifest's choice, which goes before the run's
+
+    @property
+    def is_archived(self) -> bool:
+        return self.member is not None
+
+    @property
+    def recording(self) -> tuple[str, Member | None]:
+        """Equal for all segments of the same audio."""
+        return self.source, self.member
+
+    @property
+    def label(self) -> str:
+        """The source as messages and the index show it."""
+        if self.member is None:
+            return self.source
+        is_named = self.member.name and self.member.kind != "parquet"
+        return f"{self.source}:{self.member.name if is_named else self.member.position}"
+
+
+class Refused(NamedTuple):
+    """Something that an input lists, but that cannot be extracted. Without an id, the rest of the input is unknown."""
+
+    id: str | None
+    source: str
+    cause: str
 
 
 def is_audio_name(name: str) -> bool:

@@ -1,0 +1,184 @@
+"""The bytes of an audio file that lies inside an archive. A member's name never reaches the file system."""
+
+import bz2
+import collections
+import contextlib
+import gzip
+import io
+import itertools
+import lzma
+import os
+import tempfile
+import threading
+import zlib
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+from melfront.audio import AudioError
+from melfront.corpus.items import Item, Member
+from melfront.extras import require
+
+DECOMPRESSORS: dict[str, Any] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
+STREAM_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError)
+_CHUNK, _MOST_IN_MEMORY = 1 << 20, 1 << 26
+_ROWS_AT_ONCE = 8
+
+# A compressed stream can only be read from its start. Each shard leaves its stream here for the process's next one,
+# which lies further on, so that a worker decompresses an archive once and not once a shard.
+_parked: collections.deque[tuple[tuple, BinaryIO]] = collections.deque(maxlen=32)
+_parking = threading.Lock()
+
+
+class _Slice(io.RawIOBase):
+    """Part of a file. It holds no descriptor between reads, so it may be parked, or inherited by a fork."""
+
+    def __init__(self, path: str, start: int, size: int) -> None:
+        self._path, self._start, self._size, self._position = path, start, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = max(offset + (0, self._position, self._size)[whence], 0)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        with open(self._path, "rb", buffering=0) as file:
+            file.seek(self._start + self._position)
+            count = file.readinto(memoryview(buffer)[: max(self._size - self._position, 0)])
+        self._position += count
+        return count
+
+
+def _slice(path: str, start: int, size: int) -> BinaryIO:
+    if start + size > (length := os.path.getsize(path)):
+        raise AudioError(f"its archive is cut short: the audio ends at byte {start + size}, and {length} are there")
+    return cast(BinaryIO, io.BufferedReader(_Slice(path, start, size), min(size + 1, _CHUNK)))
+
+
+def _ark_entry(path: str, start: int) -> BinaryIO:
+    """Kaldi stores a wave as a whole RIFF file, so its header gives the entry's size."""
+    with open(path, "rb") as file:
+        file.seek(start)
+        head = file.read(8)
+    if head.startswith(b"\0B"):
+        raise AudioError("its archive holds a matrix at this offset, not audio")
+    if len(head) < 8 or head[:4] not in (b"RIFF", b"RIFX"):
+        raise AudioError(f"its archive holds no WAV file at offset {start}")
+    return _slice(path, start, 8 + int.from_bytes(head[4:], "little" if head[:4] == b"RIFF" else "big"))
+
+
+def open_parquet(path: str | Path) -> Any:
+    """Pages are read as they are needed, since a row group may hold gigabytes."""
+    parquet = require("pyarrow.parquet", "parquet")
+    with open(path, "rb"):  # for an error in the system's words
+        return parquet.ParquetFile(
+            require("pyarrow", "parquet").OSFile(os.fsencode(path)), buffer_size=_CHUNK, pre_buffer=False
+        )
+
+
+def _parquet_cells(path: str, column: str, first_row: int) -> Generator[Any]:
+    with contextlib.closing(open_parquet(path)) as file:
+        for group in range(file.num_row_groups):
+            if first_row < (count := file.metadata.row_group(group).num_rows):
+                batches = file.iter_batches(_ROWS_AT_ONCE, [group], [column], use_threads=False)
+                yield from itertools.islice((cell for batch in batches for cell in batch.column(0)), first_row, None)
+            first_row = max(first_row - count, 0)
+
+
+class Archives:
+    """Opens members, cheaply if they are asked for in their stored order. One thread uses it at a time."""
+
+    def __init__(self, scratch: Path | None = None) -> None:
+        self._scratch = scratch
+        self._stream: tuple[tuple, BinaryIO] | None = None  # (which archive, its decompressed bytes)
+        self._cells: tuple[tuple[str, str], int, Generator[Any]] | None = None  # (file and column, next row, cells)
+        self._latest: tuple[tuple, bytes | str] | None = None  # (recording, its bytes or the file that holds them)
+
+    def open(self, item: Item) -> BinaryIO:
+        """A seekable file that holds the item's audio alone. An OSError means that the scratch folder is full."""
+        assert item.member is not None
+        member = item.member
+        if member.kind in ("bytes", "ark"):
+            try:
+                if member.kind == "ark":
+                    return _ark_entry(item.source, member.position)
+                return _slice(item.source, member.position, member.size)
+            except OSError as error:
+                raise AudioError(f"its archive cannot be opened: {error.strerror}") from None
+        if self._latest is None or self._latest[0] != item.recording:
+            self._forget_latest()
+            read = self._parquet_cell if member.kind == "parquet" else self._decompressed
+            self._latest = item.recording, read(item.source, member)
+        content = self._latest[1]
+        return io.BytesIO(content) if isinstance(content, bytes) else _slice(content, 0, member.size)
+
+    def close(self) -> None:
+        self._forget_latest()
+        self._park()
+        self._cells = None
+
+    def _forget_latest(self) -> None:
+        if self._latest and isinstance(self._latest[1], str):
+            Path(self._latest[1]).unlink(missing_ok=True)
+        self._latest = None
+
+    def _park(self) -> None:
+        if self._stream:
+            with _parking:
+                _parked.append(self._stream)
+        self._stream = None
+
+    def _stream_before(self, path: str, member: Member) -> tuple[tuple, BinaryIO]:
+        """The stream of this archive that is nearest to the member without having passed it."""
+        self._park()
+        status = os.stat(path)
+        archive = path, status.st_size, status.st_mtime_ns
+        with _parking:
+            if usable := [one for one in _parked if one[0] == archive and one[1].tell() <= member.position]:
+                _parked.remove(nearest := max(usable, key=lambda one: one[1].tell()))
+                return nearest
+        return archive, DECOMPRESSORS[member.kind](_slice(path, 0, status.st_size))
+
+    def _chunks(self, path: str, member: Member) -> Generator[bytes]:
+        try:
+            archive, stream = self._stream_before(path, member)
+            stream.seek(member.position)
+            for done in range(0, member.size, _CHUNK):
+                if len(chunk := stream.read(wanted := min(member.size - done, _CHUNK))) < wanted:
+                    raise EOFError("it is cut short")
+                yield chunk
+        except STREAM_ERRORS as error:
+            raise AudioError(f"its archive cannot be read: {error}") from None
+        self._stream = archive, stream
+
+    def _decompressed(self, path: str, member: Member) -> bytes | str:
+        if member.size <= _MOST_IN_MEMORY:
+            return b"".join(self._chunks(path, member))
+        descriptor, copy = tempfile.mkstemp(dir=self._scratch)
+        try:
+            with open(descriptor, "wb") as file:
+                file.writelines(self._chunks(path, member))
+        except BaseException:
+            os.unlink(copy)
+            raise
+        return copy
+
+    def _parquet_cell(self, path: str, member: Member) -> bytes:
+        column, row = (path, member.name), member.position
+        state, self._cells = self._cells, None
+        if state is None or state[0] != column or state[1] > row:
+            state = column, row, _parquet_cells(*column, row)
+        try:
+            cell = next(itertools.islice(state[2], row - state[1], None), None)
+        except (OSError, require("pyarrow", "parquet").ArrowException) as error:
+            raise AudioError(f"its Parquet file cannot be read: {error}") from None
+        self._cells = column, row + 1, state[2]
+        value = None if cell is None else cell.as_py()
+        if not (content := value.get("bytes") if isinstance(value, dict) else value):
+            raise AudioError("its row holds no audio")
+        return content
