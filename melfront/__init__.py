@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from melfront.layers.pad_frames import PadFrames as PadFrames
     from melfront.layers.pcen import PCEN as PCEN
     from melfront.layers.pipeline import Pipeline as Pipeline
+    from melfront.layers.presets import preset as preset
     from melfront.layers.stack_frames import StackFrames as StackFrames
     from melfront.layers.stft import STFT as STFT
     from melfront.storage import from_json as from_json
@@ -60,6 +61,7 @@ _HOMES = {
     "StreamStep": "streaming",
     "from_torchaudio": "interop",
     "from_htk": "interop",
+    "preset": "layers.presets",
     "to_json": "storage",
     "from_json": "storage",
     "to_mel": "inverse",

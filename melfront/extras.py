@@ -1,4 +1,4 @@
-"""Optional dependencies."""
+"""Dependencies that only some functions need."""
 
 import importlib
 from typing import Any
@@ -13,3 +13,15 @@ def require(module: str, extra: str) -> Any:
             f'this needs {error.name}, from melfront\'s "{extra}" extra: run pip install ".[{extra}]" in the clone',
             name=error.name,
         ) from None
+
+
+def require_torchaudio(module: str) -> Any:
+    """Import a module of torchaudio, or say why that failed. Built for another torch, it raises almost anything."""
+    try:
+        return importlib.import_module(f"torchaudio.{module}")
+    except Exception as error:
+        raise ImportError(
+            f"this needs torchaudio, which failed to import ({type(error).__name__}: {error}). "
+            "Install the torchaudio that was built for your torch; the rest of melfront works without it",
+            name="torchaudio",
+        ) from error

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import melfront
-from melfront.presets import PRESETS
+from melfront.presets import CLASSICS
 from tests.helpers import max_error, noise, relative_error, run_python
 
 EXAMPLE = noise(2, 16000), torch.tensor([16000, 9000])
@@ -36,7 +36,7 @@ def reloaded(module):
 
 
 @pytest.mark.parametrize("index", range(4))
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", CLASSICS)
 def test_script_and_trace(name, index):
     module = variant(name, index)
     scripted = reloaded(torch.jit.script(module))
@@ -89,7 +89,7 @@ def test_a_script_has_gradients_and_checks_its_input():
 
 
 # Capturing takes seconds, so the forms and `lengths` take turns over the presets.
-@pytest.mark.parametrize(("turn", "name"), list(enumerate(PRESETS)))
+@pytest.mark.parametrize(("turn", "name"), list(enumerate(CLASSICS)))
 @pytest.mark.parametrize("inputs", [1, 2])
 def test_torch_export(turn, name, inputs):
     module, batch = variant(name, (turn + 2 * inputs + turn // 4) % 4), torch.export.Dim("batch")
@@ -99,7 +99,7 @@ def test_torch_export(turn, name, inputs):
     assert max_error(program.module()(*OTHER[:inputs]), module(*OTHER[:inputs])) < 2e-3
 
 
-@pytest.mark.parametrize(("turn", "name"), list(enumerate(PRESETS)))
+@pytest.mark.parametrize(("turn", "name"), list(enumerate(CLASSICS)))
 def test_onnx(turn, name, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     module, inputs = variant(name, turn % 4), 1 + (turn + turn // 4) % 2

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import melfront
-from melfront.presets import PRESETS
+from melfront.presets import CLASSICS
 from tests.helpers import clip, max_error, noise
 
 
@@ -22,7 +22,7 @@ def streamed(stream, wave, sizes):
         start += size
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", CLASSICS)
 def test_presets_give_the_offline_frames(name):
     module = melfront.MFCC.preset(name, top_db=None)
     stream, wave = melfront.Stream(module), clip()[:9001]

@@ -10,11 +10,11 @@ from torch.utils.checkpoint import checkpoint
 
 import melfront
 from examples.recover_filterbank import recover
-from melfront.presets import PRESETS
+from melfront.presets import CLASSICS
 from tests.helpers import clip, max_error, noise, relative_error, run_python, values_and_gradients
 
 
-@pytest.fixture(params=[None, *PRESETS])
+@pytest.fixture(params=[None, *CLASSICS])
 def make(request, backend):
     """Builds the default front-end or a preset, on each path."""
 
@@ -144,7 +144,7 @@ def test_groups_freezing_and_movement(make):
         assert max_error(other(wave.double()), expected) < 1e-3
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", CLASSICS)
 def test_compile_has_one_graph_with_the_fused_op(name):
     torch._dynamo.reset()
     module, graphs = melfront.Pipeline(melfront.MFCC.preset(name), melfront.Deltas(), melfront.CMVN()), []

@@ -3,9 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,7 +19,6 @@ class Tensorlike(Protocol):
 
 Check = Callable[[str, Any], Any]
 Numbers = Sequence[float] | np.ndarray | Tensorlike
-T = TypeVar("T", bound="Options")
 
 
 def nearest(word: object, known: Iterable[object]) -> str:
@@ -96,38 +94,6 @@ def matrix(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
 
 def optional(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
-
-
-def option(default: Any, check: Check) -> Any:
-    return field(default=default, metadata={"check": check})
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """A stage's settings. Each field is checked alone, then `resolve` checks them together."""
-
-    def __post_init__(self) -> None:
-        for item in fields(self):
-            self._set(item.name, item.metadata["check"](item.name, getattr(self, item.name)))
-        self.resolve()
-
-    def resolve(self) -> None:
-        """Fill in the defaults that depend on other fields, and refuse combinations that cannot be."""
-
-    def _set(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
-
-    @classmethod
-    def names(cls) -> list[str]:
-        return [item.name for item in fields(cls)]
-
-    @classmethod
-    def build(cls: type[T], options: Mapping[str, Any]) -> T:
-        reject_unknown(options, cls.names(), cls.__name__.removesuffix("Config"))
-        return cls(**options)
-
-    def options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.names()}
 
 
 SAMPLE_RATE = whole(1, 1_536_000)

@@ -46,7 +46,7 @@ def foreign_hint(name: str, known: list[str]) -> str:
     key = name.lower().replace("-", "_")
     ours, remark = _OURS.get(key, ("", ""))
     if ours in known:
-        return f"Here it is {ours!r}{remark}."
+        return f"Did you mean {ours!r}{remark}?"
     if ours:
         return f"That is our {ours!r}, an option of a stage that this layer lacks."
     return _ELSEWHERE.get(key, "")

@@ -8,7 +8,7 @@ import torch
 from torchaudio import transforms
 
 import melfront
-from melfront.presets import PRESETS
+from melfront.presets import CLASSICS
 from tests.helpers import best_clip, clip, max_error, relative_error
 
 
@@ -60,7 +60,7 @@ def test_what_cannot_be_honoured_is_named():
             melfront.from_htk(settings)
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", CLASSICS)
 def test_json_round_trip(name):
     stages = melfront.Deltas(), melfront.CMVN(window=50)
     module = melfront.Pipeline(melfront.MFCC.preset(name, learnable=True), *stages)
@@ -99,7 +99,7 @@ def test_to_mel_equals_librosas_inverse():
 
 
 @pytest.mark.parametrize("kind", [melfront.MFCC, melfront.LogMel])
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", CLASSICS)
 def test_the_sound_has_the_features_again(name, kind):
     module = kind.preset(name)
     rate = module.sample_rate

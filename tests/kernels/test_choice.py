@@ -13,7 +13,7 @@ import melfront
 from melfront.kernels import dispatch, ops, probe, support
 from melfront.kernels.cpu import launch
 from melfront.kernels.operands import Operands
-from melfront.presets import PRESETS
+from melfront.presets import CLASSICS
 from tests.helpers import max_error, noise, values_and_gradients
 
 pytest.importorskip("triton")
@@ -102,7 +102,7 @@ def test_the_choice_is_fixed_under_determinism_and_without_triton(kernel, monkey
 
 
 @pytest.mark.parametrize("device", ["cuda", "meta"])
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", CLASSICS)
 def test_no_constant_stays_on_the_cpu(name, device):
     def build():
         front = melfront.MFCC.preset(name, learnable=True, dither=1e-3, dither_seed=0)

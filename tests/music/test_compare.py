@@ -11,7 +11,7 @@ import soundfile
 
 from melfront.music import mp3, study
 from melfront.music.codecs import ENCODINGS
-from melfront.presets import PRESETS
+from melfront.presets import CLASSICS
 from tests import originals
 from tests.helpers import clip, melfront_command, noise
 
@@ -81,7 +81,7 @@ def test_lame_gives_the_stated_rates_in_time(rate, bitrate):
     assert errors[1] == min(errors) < 0.3 * np.std(pcm / 32768)
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", CLASSICS)
 def test_any_preset_takes_the_papers_frames(name):
     for rate in ENCODINGS:
         samples = noise(3 * rate, 1).numpy()

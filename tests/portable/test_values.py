@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import melfront
-from melfront.presets import PRESETS
+from melfront.presets import CLASSICS
 from tests.helpers import clip, max_error, noise, values_and_gradients
 
 
@@ -21,7 +21,7 @@ def test_a_later_burst_leaves_quiet_frames_alone(backend):
     assert max_error(mfcc(torch.cat([quiet, torch.randn(4000)]))[:, :98], mfcc(quiet)[:, :98]) < 1e-3
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", CLASSICS)
 def test_padded_items_equal_items_alone(name, backend):
     mfcc = melfront.MFCC.preset(name, backend=backend)
     lengths = torch.tensor([9000, 4097, 2560, 401, 8, 1, 0])

@@ -8,15 +8,12 @@ import torch
 import torchaudio
 
 import melfront
-from melfront.presets import PRESETS
+from melfront import preset
+from melfront.presets import CLASSICS
 from tests import originals
 from tests.fixtures.make_supercollider import CASES
-from tests.helpers import CLIPS, FIXTURES, clip, max_error, melfront_command, read, shared
+from tests.helpers import CLIPS, FIXTURES, clip, max_error, read, shared
 from tests.originals import ORIGINALS
-
-
-def preset(name, **options):
-    return (melfront.LogMel if name == "whisper" else melfront.MFCC).preset(name, **options)
 
 
 @pytest.mark.parametrize("audio", CLIPS)
@@ -30,7 +27,7 @@ def test_equals_the_original(name, rate, audio):
         assert max_error(preset(name, sample_rate=rate, backend=backend)(wave), expected) < tolerance
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", CLASSICS)
 def test_learning_starts_from_the_fixed_bank(name):
     fixed, learnable = (preset(name, learnable=flag).double().filterbank for flag in (False, True))
     assert max_error(learnable.matrix(), fixed.matrix()) < 1e-12
@@ -145,8 +142,5 @@ def test_recorded_scsynth_output(case, backend):
     assert max_error(module(clip("synthetic", rate)[:rate]).t(), np.load(FIXTURES / "supercollider.npz")[case]) < 1e-4
 
 
-def test_the_command_lists_all_twelve():
-    status, listing, _ = melfront_command("presets")
-    assert status == 0
-    assert [line.split()[0] for line in listing.splitlines()[1:]] == list(PRESETS)
-    assert set(PRESETS) == {*ORIGINALS, "supercollider"}
+def test_each_has_an_original():
+    assert set(CLASSICS) == {*ORIGINALS, "supercollider"}

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import melfront
 from melfront.kernels.cpu import launch, schedule
 from melfront.kernels.cpu.backend import SIZES as CPU_SIZES
-from melfront.presets import PRESETS
+from melfront.presets import CLASSICS
 from tests.helpers import ROOT, best_clip, clip, max_error, noise, relative_error, run_python, values_and_gradients
 
 
@@ -91,7 +91,7 @@ def test_any_framing_and_options(data):
         assert max_error(ours[1], expected[1]) <= 2e-3 * max(float(expected[1].abs().max()), 10)
 
 
-@pytest.mark.parametrize("name", [name for name in PRESETS if name != "logan"])
+@pytest.mark.parametrize("name", [name for name in CLASSICS if name != "logan"])
 def test_presets_and_their_gradients(name):
     mfcc = melfront.MFCC.preset(name, learnable=True)
     wave = best_clip(mfcc.sample_rate)

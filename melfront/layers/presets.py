@@ -1,0 +1,49 @@
+"""An original's whole chain, by name."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from torch import nn
+from typing_extensions import Unpack
+
+from melfront import presets
+from melfront.config.front_end import FrontEndOptions
+from melfront.layers.cmvn import CMVN
+from melfront.layers.front_end import FrontEnd
+from melfront.layers.mfcc import MFCC, LogMel
+from melfront.layers.pad_frames import PadFrames
+from melfront.layers.pipeline import Pipeline
+from melfront.layers.stack_frames import StackFrames
+
+_STAGES: dict[str, Any] = {kind.__name__: kind for kind in (CMVN, PadFrames, StackFrames)}
+
+
+@contextlib.contextmanager
+def without_band_warning() -> Iterator[None]:
+    """For a trained model's own sizes: its empty bands are part of it, and the warning's advice would break it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*bands hold no FFT bin")
+        yield
+
+
+def later_stages(name: str) -> list[nn.Module]:
+    """The steps that a preset's original takes after its front-end."""
+    return [_STAGES[kind](**options) for kind, options in presets.find(name).stages]
+
+
+def preset(name: str, **overrides: Unpack[FrontEndOptions]) -> FrontEnd | Pipeline:
+    """What the original of this name computes: a `LogMel` or an `MFCC`, in a `Pipeline` if it has later steps.
+
+    Keywords override the front-end's options (see `MFCC`), and `n_mfcc` makes any preset an `MFCC`.
+    The command `melfront presets` lists the names.
+
+    >>> preset("nemo", n_mels=128)(waveform, lengths)
+    """
+    is_cepstral = presets.find(name).layer == "MFCC" or "n_mfcc" in overrides
+    is_resized = overrides.keys() - {"backend", "learnable"}
+    with contextlib.nullcontext() if is_resized else without_band_warning():
+        front_end = (MFCC if is_cepstral else LogMel).preset(name, **overrides)
+    stages = later_stages(name)
+    return Pipeline(front_end, *stages) if stages else front_end
