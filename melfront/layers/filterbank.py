@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from melfront.config.filterbank import FilterbankConfig
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_features, as_lengths
-from melfront.portable.corners import curve, follow, movable_part, shifts
+from melfront.portable.corners import curve, movable_part, shifts
 from melfront.portable.framing import keep_frames
+from melfront.portable.learned_bank import Centres, learned_weights
 from melfront.portable.products import matmul
 from melfront.portable.triangles import filter_matrix
 
@@ -57,7 +58,10 @@ class MelFilterbank(Layer):
         # Two gaps of over half a bin hold one; where the bins at the limits are dropped, it takes 1.5.
         self._register_constant("movable", movable_part(corners, 0.8 if config.drop_edge_bins else 0.55))
         self._register_constant("axis", curve(config.on_axis(np.arange(max(corners[-1], 0) + 2))))
-        self._fix(corners)
+        if config.filters is None:
+            self._fix(corners)
+        else:
+            self._register_constant("weights", np.array(config.filters))
         self._warn_of_empty_bands()
         if config.learnable:
             self.offsets = nn.Parameter(torch.zeros(config.n_mels + 1))
@@ -100,16 +104,21 @@ class MelFilterbank(Layer):
         else:
             return corners
 
+    def _centres(self, offsets: Tensor, dtype: torch.dtype) -> Centres:
+        return Centres(
+            offsets.to(dtype),
+            exact(self.corners, self.corners_residual, dtype),
+            exact(self.bins, self.bins_residual, dtype),
+            exact(self.movable, self.movable_residual, dtype),
+            exact(self.axis, self.axis_residual, dtype),
+            self._area_bin_hz,
+            self._fold,
+            self._curved,
+        )
+
     def _matrix(self, dtype: torch.dtype) -> Tensor:
         if self.learnable:
-            corners = self._corners(dtype)
-            knots = corners
-            if self._curved:
-                fixed = exact(self.corners, self.corners_residual, dtype)
-                axis = exact(self.axis, self.axis_residual, dtype)
-                knots = fixed[1] + (follow(axis, corners) - follow(axis, fixed[0]))
-            bins = exact(self.bins, self.bins_residual, dtype)
-            return filter_matrix(corners, knots, bins, self._area_bin_hz, self._fold)
+            return learned_weights(self._centres(self.offsets, dtype))
         else:
             return exact(self.weights, self.weights_residual, dtype)
 
@@ -141,7 +150,8 @@ class MelFilterbank(Layer):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
         offsets = state_dict.get(prefix + "offsets")
-        if not self.learnable and offsets is not None and offsets.shape == (self.n_mels + 1,):
+        has_triangles = self.config.filters is None
+        if has_triangles and not self.learnable and offsets is not None and offsets.shape == (self.n_mels + 1,):
             self._adopt(state_dict.pop(prefix + "offsets"))  # a fixed bank takes learned centres as frozen
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
 

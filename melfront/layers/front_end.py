@@ -12,14 +12,15 @@ from melfront.config.front_end import FrontEndConfig, option_names
 from melfront.config.plan import Plan, encode, make_plan
 from melfront.kernels import dispatch
 from melfront.kernels.operands import Operands
-from melfront.layers.base import Layer
+from melfront.layers.base import Layer, exact
 from melfront.layers.compression import LogCompression
 from melfront.layers.dct import DCT
 from melfront.layers.energy import adjust_energy
 from melfront.layers.filterbank import MelFilterbank
-from melfront.layers.inputs import as_lengths, as_rows, as_waveform, require_device, with_leading
+from melfront.layers.inputs import as_lengths, as_rows, as_samples, require_device, with_leading, working_type
 from melfront.layers.stft import STFT
 from melfront.portable import chain
+from melfront.portable.learned_bank import Centres
 
 T = TypeVar("T", bound="FrontEnd")
 
@@ -40,7 +41,7 @@ class FrontEnd(Layer):
         self._plan_key = encode(self.plan)
         self.backend = dispatch.checked_backend(backend, self.plan, config.filterbank.n_mels)
         self.sample_rate = config.filterbank.sample_rate
-        self.stft = STFT(**config.stft.options())
+        self.stft = STFT(**config.stft.options(), backend="portable" if backend == "portable" else "auto")
         self.filterbank = MelFilterbank(**config.filterbank.options())
         if config.compression:
             self.compression = LogCompression(**config.compression.options())
@@ -80,8 +81,12 @@ class FrontEnd(Layer):
 
     def explain_backend(self, waveform: Tensor) -> dispatch.Choice:
         """Which back end serves this input, and why."""
-        wave = as_rows(as_waveform(waveform))
-        return dispatch.choose(self.backend, self._operands(wave, None), self.plan, self._plan_key)
+        wave = as_rows(as_samples(waveform))
+        return dispatch.choose(self.backend, self._operands(wave, None), self.plan, self._plan_key, self._centres(wave))
+
+    def _centres(self, rows: Tensor) -> Centres | None:
+        bank = self.filterbank
+        return bank._centres(bank.offsets, working_type(rows)) if bank.learnable else None
 
     def _operands(self, rows: Tensor, lengths: Tensor | None) -> Operands:
         # `_constants` with nothing to cast or compute, minus nn.Module's lookups: they cost as much as a short clip.
@@ -92,20 +97,25 @@ class FrontEnd(Layer):
             dct = stages["dct"]._buffers["basis"] if "dct" in stages else None
             if not (bank.learnable or self._replaces_c0) and (dct is None or dct.dtype is torch.float32):
                 return Operands(rows, lengths, window, taper["window_residual"], weights, dct)
-        window, weights, dct = self._constants(rows)
-        return Operands(rows, lengths, window, taper["window_residual"].to(rows.dtype), weights, dct)
+        dtype = working_type(rows)
+        require_device(rows, window)
+        weights, residual = exact(weights, bank.weights_residual, dtype), taper["window_residual"].to(dtype)
+        return Operands(rows, lengths, self.stft._window(dtype), residual, weights, self._basis(dtype))
 
     def _constants(self, wave: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         dtype = wave.dtype
         window, weights = self.stft._window(dtype), self.filterbank._matrix(dtype)
         require_device(wave, window)
+        return window, weights, self._basis(dtype)
+
+    def _basis(self, dtype: torch.dtype) -> Tensor | None:
         if hasattr(self, "dct"):
             dct = self.dct._basis(dtype)
             if self._replaces_c0:
                 dct = dct[1:] if self.plan.energy_first else dct[:-1]
-            return window, weights, dct
+            return dct
         else:
-            return window, weights, None
+            return None
 
     def _features(self, waveform: Tensor, lengths: Tensor | None, first_sample: int) -> Tensor:
         wave = self.stft._prepare(waveform, first_sample)
@@ -116,7 +126,8 @@ class FrontEnd(Layer):
             window, weights, dct = self._constants(rows)
             result = chain.features(rows, sizes, window, weights, dct, self.plan)
         else:
-            result = dispatch.features(self.backend, self._operands(rows, sizes), self.plan, self._plan_key)
+            operands = self._operands(rows, sizes)
+            result = dispatch.features(self.backend, operands, self.plan, self._plan_key, self._centres(rows))
         if self._energy_span >= 0 or self._energy_silence is not None:
             value = self._energy_silence  # as a tensor: a trace would save a float this large as an int
             silence = None if value is None else result.new_full([], value)

@@ -20,19 +20,26 @@ def _at_least_float32(values: Tensor) -> Tensor:
 
 
 @torch.jit.script_if_tracing
-def as_waveform(waveform: Tensor) -> Tensor:
-    """(..., samples) in float32 or float64."""
+def as_samples(waveform: Tensor) -> Tensor:
+    """(..., samples) as they are: floats of any width, or int16."""
     if not torch.jit.is_scripting():
         _require_tensor(waveform, "waveform")
     if waveform.dim() == 0:
         raise ValueError("waveform must have the shape (..., samples), but it is a scalar")
-    if waveform.dtype == torch.float32:
-        return waveform
-    if waveform.is_floating_point():
-        return _at_least_float32(waveform)
-    if waveform.dtype != torch.int16:
+    if not waveform.is_floating_point() and waveform.dtype != torch.int16:
         raise TypeError(f"waveform has dtype {waveform.dtype}: pass floats in [-1, 1], or int16")
-    return waveform.float() / 32768
+    return waveform
+
+
+@torch.jit.script_if_tracing
+def as_waveform(waveform: Tensor) -> Tensor:
+    """(..., samples) in float32 or float64."""
+    waveform = as_samples(waveform)
+    return waveform.float() / 32768 if waveform.dtype == torch.int16 else _at_least_float32(waveform)
+
+
+def working_type(wave: Tensor) -> torch.dtype:
+    return torch.float64 if wave.dtype == torch.float64 else torch.float32
 
 
 @torch.jit.script_if_tracing

@@ -11,39 +11,42 @@ from melfront.portable.products import matmul
 from melfront.portable.spectrum import centred, raised, squared_magnitude, tapered
 
 
-def row_count(weights: Tensor, dct: Tensor | None, plan: Plan) -> int:
-    return (weights.shape[0] if dct is None else dct.shape[0]) + int(plan.energy != "none")
+def row_count(weights: Tensor | None, dct: Tensor | None, plan: Plan) -> int:
+    last = weights if dct is None else dct
+    return (plan.frames.n_fft // 2 + 1 if last is None else last.shape[0]) + int(plan.energy != "none")
 
 
-def _analyse(frames: Tensor, window: Tensor, weights: Tensor, plan: Plan) -> Tensor:
+def _analyse(frames: Tensor, window: Tensor, weights: Tensor | None, plan: Plan) -> Tensor:
     """(batch, frames, win) -> (batch, bands, frames), and below them the energy if there is one."""
     raw = centred(frames, plan.frames)
     windowed = tapered(raw, window, plan.frames)
-    spectrum = raised(squared_magnitude(windowed, plan.frames.n_fft), plan.frames.power)
-    bands = spectrum if plan.log_place == "bins" else matmul(spectrum, weights.t())
+    spectrum = raised(squared_magnitude(windowed, plan.frames.n_fft), plan.frames.power, plan.frames.power_offset)
+    bands = spectrum if weights is None or plan.log_place == "bins" else matmul(spectrum, weights.t())
     if plan.energy != "none":
         terms = spectrum if plan.energy == "spectrum" else (raw if plan.energy == "raw" else windowed).square()
         bands = torch.cat([bands, terms.sum(-1, keepdim=True)], -1)
     return bands.transpose(1, 2)
 
 
-def _finish(bands: Tensor, counts: Tensor | None, weights: Tensor, dct: Tensor | None, plan: Plan) -> Tensor:
+def _finish(bands: Tensor, counts: Tensor | None, weights: Tensor | None, dct: Tensor | None, plan: Plan) -> Tensor:
     if plan.log_place != "none":
         bands = limited(logarithm(bands, plan.log), counts, plan.log)
-    if plan.log_place == "bins":
+    if weights is not None and plan.log_place == "bins":
         bands = matmul(weights, bands)
     return bands if dct is None else matmul(dct, bands) + plan.dct_shift
 
 
 @torch.jit.script_if_tracing
 def features(
-    wave: Tensor, lengths: Tensor | None, window: Tensor, weights: Tensor, dct: Tensor | None, fields: PlanFields
+    wave: Tensor, lengths: Tensor | None, window: Tensor, weights: Tensor | None, dct: Tensor | None, fields: PlanFields
 ) -> Tensor:
-    """(batch, samples) -> (batch, rows, frames)."""
+    """(batch, samples) -> (batch, rows, frames). With no weights, the rows are the spectrum's bins."""
     plan = named(fields)
     count = frame_count(wave.shape[1], plan.frames)
     if is_empty(wave.shape[0]) or is_empty(count):
-        nothing = wave[:0].sum() + weights[:0].sum()  # keeps the result in the autograd graph
+        nothing = wave[:0].sum()  # keeps the result in the autograd graph
+        if weights is not None:
+            nothing = nothing + weights[:0].sum()
         return nothing.expand(wave.shape[0], row_count(weights, dct, plan), count)
     if wave.is_cpu and not is_capturing():  # an accelerator wants the whole batch
         block = max(1, 131072 // plan.frames.n_fft)

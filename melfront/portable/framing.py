@@ -10,6 +10,8 @@ from melfront.portable.onnx_forms import frames_from_hops
 
 
 def frame_count(samples: int, plan: FramePlan) -> int:
+    if plan.duration > 0:
+        samples = plan.duration
     count = (samples + plan.slack) // plan.hop
     if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
         if isinstance(samples, torch.SymInt):
@@ -18,6 +20,8 @@ def frame_count(samples: int, plan: FramePlan) -> int:
 
 
 def frame_counts(lengths: Tensor, plan: FramePlan) -> Tensor:
+    if plan.duration > 0:
+        return torch.full_like(lengths, frame_count(plan.duration, plan))
     counts = torch.div(lengths + plan.slack, plan.hop, rounding_mode="floor")
     return counts.clamp(min=plan.min_frames) * (lengths > 0)
 
@@ -42,6 +46,12 @@ def _mirror(index: Tensor, size: Tensor, mode: str) -> Tensor:
     period = (2 * (size - 1 + repeat)).clamp(min=1)
     phase = torch.remainder(index, period)
     return torch.minimum(phase, period - repeat - phase)
+
+
+def _to_duration(wave: Tensor, lengths: Tensor | None, duration: int) -> Tensor:
+    """Each item cut, or padded with silence, to so many samples."""
+    wave = pad(wave, [0, duration - wave.shape[1]])  # a negative amount cuts
+    return wave if lengths is None else torch.where(within(lengths, duration), wave, 0.0)
 
 
 def _padded_signal(wave: Tensor, lengths: Tensor | None, plan: FramePlan) -> Tensor:
@@ -94,4 +104,6 @@ def item_groups(wave: Tensor, lengths: Tensor | None, size: int) -> list[tuple[T
 
 def frames_of(wave: Tensor, lengths: Tensor | None, plan: FramePlan) -> Tensor:
     """(batch, samples) -> (batch, frames, win)."""
+    if plan.duration > 0:
+        wave, lengths = _to_duration(wave, lengths, plan.duration), None
     return _split_frames(_padded_signal(wave, lengths, plan), frame_count(wave.shape[1], plan), plan)

@@ -27,8 +27,10 @@ def squared_magnitude(frames: Tensor, n_fft: int) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
-def raised(squared: Tensor, power: float) -> Tensor:
-    """|X| ** power from |X| ** 2, with a gradient of 0 rather than infinity at silence."""
+def raised(squared: Tensor, power: float, offset: float = 0.0) -> Tensor:
+    """(|X|^2 + offset) ** (power / 2), with a gradient of 0 rather than infinity at silence."""
+    if offset != 0:
+        squared = squared + offset
     if power == 2:
         return squared
     silent = squared == 0
