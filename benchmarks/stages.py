@@ -12,8 +12,9 @@ from llvmlite import ir
 from benchmarks.cases import CASES, Case
 from benchmarks.timing import machine, set_threads, table
 from melfront.kernels.cpu import compiler
-from melfront.kernels.cpu.program import Program
-from melfront.kernels.cpu.records import Step
+from melfront.kernels.cpu.fields import Address, Index
+from melfront.kernels.cpu.program import Program, Steps
+from melfront.kernels.cpu.records import Job, Step, Tile
 from melfront.kernels.cpu.vector import call, integer, longs, primitive
 
 # Each column's stages, by the start of their names. A step that does nothing shows what a clock read costs.
@@ -21,7 +22,7 @@ _COLUMNS = {
     "Load": ("load_samples",),
     "First pass": ("first",),
     "Middle passes": ("middle",),
-    "Last pass and filters": ("clear_bands", "last", "apply_filters"),
+    "Last pass and filters": ("fill_bands", "last", "apply_filters"),
     "Check for quiet bands": ("refine",),
     "Logarithm": ("take_logs",),
     "DCT": ("dct",),
@@ -35,15 +36,15 @@ def _clock(builder: Any) -> Any:
     return call(builder, "llvm.readcyclecounter", ir.IntType(64))
 
 
-def add_ticks(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Add the ticks since the last read to counter `target` of those at `offsets`."""
-    counters, now = longs(step.offsets), _clock()
-    counters[step.target] += now - counters[_LAST_READ]
+def add_ticks(job: Job, tile: Tile, work: Any, address: Address, counter: Index) -> None:
+    """Add the ticks since the last read to one of the counters at `address`."""
+    counters, now = longs(address), _clock()
+    counters[counter] += now - counters[_LAST_READ]
     counters[_LAST_READ] = now
 
 
 def _column(step: Step) -> int:
-    name = next(name for name, function in compiler._compiled.items() if function.address == step.function)
+    name = next(name for name, function in compiler._compiled.items() if function.address == step.stage)
     return next(index for index, starts in enumerate(_COLUMNS.values()) if name.startswith(starts))
 
 
@@ -52,13 +53,13 @@ def shares(case: Case, rounds: int = 100) -> np.ndarray:
     counters, reads, plain = np.zeros(_LAST_READ + 1, np.int64), np.zeros(len(_COLUMNS)), Program.forward
 
     def tick(counter: int) -> Step:
-        return compiler.step(add_ticks, target=counter, offsets=counters.ctypes.data)
+        return compiler.step(add_ticks, address=counters.ctypes.data, counter=counter)
 
-    def with_ticks(program: Program) -> tuple[list[Step], ...]:
-        chunk, tile, share = plain(program)
-        np.add.at(reads, [_column(step) for step in tile], 1)
-        timed = [one for step in tile for one in (step, tick(_column(step)))]
-        return chunk, [tick(_OUTSIDE), tick(_NOTHING), *timed], share
+    def with_ticks(program: Program) -> Steps:
+        steps = plain(program)
+        np.add.at(reads, [_column(step) for step in steps.tile], 1)
+        timed = [one for step in steps.tile for one in (step, tick(_column(step)))]
+        return steps._replace(tile=[tick(_OUTSIDE), tick(_NOTHING), *timed])
 
     module, wave, runs = case.module(), case.wave(), []
     with mock.patch.object(Program, "forward", with_ticks):

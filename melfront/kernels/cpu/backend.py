@@ -11,13 +11,14 @@ from torch import Tensor
 from melfront.config.plan import Plan
 from melfront.kernels.adjoints import whole_backward
 from melfront.kernels.operands import Operands
-from melfront.kernels.support import smooth_sizes
+from melfront.kernels.support import KernelUnavailable, smooth_sizes
+from melfront.portable.framing import within
 from melfront.portable.learned_bank import learned_weights as learned_weights
 
 ON_GPU = False
-SAMPLE_TYPES = frozenset({torch.float32})
+SAMPLE_TYPES = frozenset({torch.float32, torch.int16})
 REPEATABLE = True
-SIZES = smooth_sizes(64, 8192)
+SIZES = smooth_sizes(32, 8192)
 _NUMBA_IS_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
 
 
@@ -25,9 +26,9 @@ def why_unsupported(plan: Plan, n_bands: int | None, wave: Tensor | None) -> str
     if _NUMBA_IS_OFF:
         return "NUMBA_DISABLE_JIT is set, and the kernel exists only as compiled code"
     if plan.frames.n_fft not in SIZES:
-        return f"n_fft={plan.frames.n_fft} is not an even size from 64 to 8192 whose factors are 2, 3, 5 and 7"
-    if n_bands is None or plan.frames.power_offset != 0 or plan.frames.duration != 0:
-        return "the Numba kernel needs filters, and has no power_offset or duration"
+        return f"n_fft={plan.frames.n_fft} is not an even size from 32 to 8192 whose factors are 2, 3, 5 and 7"
+    if n_bands is None and (plan.log_place != "none" or plan.energy != "none"):
+        return "without filters, the Numba kernel takes no logarithm and no energy"
     if wave is not None and not wave.is_cpu:
         return f"the input is on {wave.device}, and the Numba kernel runs on the CPU"
     return ""
@@ -35,7 +36,10 @@ def why_unsupported(plan: Plan, n_bands: int | None, wave: Tensor | None) -> str
 
 @functools.cache
 def _launch() -> Any:
-    return importlib.import_module("melfront.kernels.cpu.launch")
+    try:
+        return importlib.import_module("melfront.kernels.cpu.launch")
+    except Exception as error:  # a mismatched NumPy or LLVM raises more than ImportError
+        raise KernelUnavailable(f"Numba failed to import: {type(error).__name__}: {error}") from error
 
 
 def forward(operands: Operands, key: str) -> Tensor:
@@ -43,4 +47,10 @@ def forward(operands: Operands, key: str) -> Tensor:
 
 
 def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_weights: bool) -> tuple[Tensor, Tensor]:
-    return whole_backward(_launch(), grad, operands, key, need_wave, need_weights)
+    wave_grad, weight_grad = whole_backward(_launch(), grad, operands, key, need_wave, need_weights)
+    n_samples, lengths = operands.wave.shape[1], operands.lengths
+    if need_wave and wave_grad.shape[1] > n_samples:
+        # Pre-emphasis carried each item's last sample into the silence after it, which itself has no gradient.
+        wave_grad = wave_grad[:, :n_samples]
+        wave_grad = wave_grad.contiguous() if lengths is None else wave_grad.where(within(lengths, n_samples), 0.0)
+    return wave_grad, weight_grad

@@ -2,135 +2,174 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from melfront.config.plan import Plan
 from melfront.kernels.cpu.compiler import step
+from melfront.kernels.cpu.fields import Offset
 from melfront.kernels.cpu.layout import Layout
-from melfront.kernels.cpu.records import Step
+from melfront.kernels.cpu.records import Step, StepLists
 from melfront.kernels.cpu.schedule import radices
-from melfront.kernels.cpu.stages import dct, filters, logs, refine, rows, samples, shaping, spectrum
+from melfront.kernels.cpu.stages import dct, filters, logs, preprocessing, refine, rows, samples, spectrum
 from melfront.kernels.cpu.transform import Transform
 from melfront.kernels.cpu.vector import LANES
 
-Lists = tuple[int, int, int]  # the addresses of the steps for each chunk, tile and share
+
+class Steps(NamedTuple):
+    """`StepLists` says when each list runs."""
+
+    chunk: list[Step]
+    tile: list[Step]
+    silent_tile: list[Step]
+    task: list[Step]
 
 
 class Program(Layout):
-    def __init__(self, plan: Plan, n_mels: int, n_dct: int | None) -> None:
-        super().__init__(plan, n_mels, n_dct)
-        frames, log = plan.frames, plan.log
-        self.plan, self._n_dct, self._has_energy = plan, n_dct, plan.energy != "none"
-        # A top_db of up to 80 hides the bands that are too quiet for float32.
-        hidden = 0 <= log.span <= log.multiplier * math.log(1e8) * frames.power / 2 * 1.001
-        self.refined = plan.log_place != "none" and not hidden
-        self._may_route = frames.power == 2 and plan.energy != "spectrum"
-        self._transform = Transform(self)
-        self._lists: dict[Any, Lists] = {}
+    def __init__(self, plan: Plan, n_bands: int | None, n_dct: int | None, is_pcm: bool) -> None:
+        super().__init__(plan, n_bands, n_dct)
+        self.has_filters, self.has_dct, self._is_pcm = n_bands is not None, n_dct is not None, is_pcm
+        self._has_log, self._has_energy = plan.log_place != "none", plan.energy != "none"
+        needs_spectrum = plan.frames.power != 2 or plan.frames.power_offset != 0 or plan.energy == "spectrum"
+        self._may_route = self.has_filters and not needs_spectrum
+        self._areas, self._transform = self.job.areas, Transform(self)
+        self._lists: dict[Any, StepLists] = {}
 
     @property
     def routed(self) -> bool:
         """Whether this call's bins can go straight to their bands, with no spectrum between."""
-        return self._may_route and self.job.n_extras == 0
+        return self._may_route and self.job.by_bin.n_others == 0
 
-    def lists(self, build: Callable[..., tuple[list[Step], ...]], *arguments: bool) -> Lists:
+    def lists(self, build: Callable[..., Steps], *arguments: bool) -> StepLists:
         """The steps that the method `build` gives, made once."""
         key = build, arguments, self.routed
         if key not in self._lists:
-            chunk, tile, share = map(self.keep_steps, build(self, *arguments))
-            self._lists[key] = chunk, tile, share
+            self._lists[key] = StepLists(*map(self.keep_steps, build(self, *arguments)))
         return self._lists[key]
 
-    def _spectrum(self, keep: bool = False, wide: bool = False) -> list[Step]:
-        steps = self._transform.forward(keep, wide)
-        return [*steps, step(spectrum.take_roots)] if self.plan.frames.power == 1 else steps
+    def forward(self) -> Steps:
+        if self.has_filters:
+            steps = [*self._frames(), *self._bands(self.routed), *self._logs(), *self._dct_and_output()]
+        else:
+            steps = [*self._frames(), *self._spectrum(), step(rows.write_spectrum)]
+        return Steps(chunk=[step(rows.clear_padding)], tile=steps, silent_tile=steps[-1:], task=[])
+
+    def forward_to_peaks(self) -> Steps:
+        """The first half of the work under top_db."""
+        write = step(rows.write_rows, source=self._areas.bands, n_rows=self.job.filters.n_bands, to_logs=True)
+        steps = [*self._frames(), *self._bands(self.routed), *self._logs(), step(logs.update_chunk_peak), write]
+        return Steps(chunk=[], tile=steps, silent_tile=[write], task=[])
+
+    def forward_from_peaks(self) -> Steps:
+        start, n_bands = [step(rows.clear_padding), step(logs.find_item_peak)], self.job.filters.n_bands
+        if not self.has_dct:
+            return Steps(chunk=[*start, step(logs.apply_top_db_to_output)], tile=[], silent_tile=[], task=[])
+        read = step(rows.read_rows, first_row=0, n_rows=n_bands, from_logs=True, target=self._areas.bands)
+        steps = [read, step(logs.apply_top_db), *self._dct_and_output()]
+        return Steps(chunk=start, tile=steps, silent_tile=steps[-1:], task=[])
+
+    def backward(self, need_wave: bool, need_weights: bool) -> Steps:
+        """Each tile's spectrum is computed again, and then undone."""
+        steps = self._frames()
+        if self.has_filters:
+            steps += [*self._bands(self.routed and not need_weights, keep=need_wave), *self._band_grad()]
+        else:
+            steps += [*self._spectrum(keep=True), step(rows.read_spectrum_grad)]
+        if need_weights:
+            steps.append(step(filters.add_weight_grad))
+        if need_wave:
+            steps += self._wave_grad()
+        if need_weights and self.plan.frames.power_offset != 0:  # the offset gives even silence a spectrum
+            silent = steps
+        else:
+            silent = [step(samples.finish_wave_grad)] if need_wave and self.plan.frames.duration else []
+        return Steps(
+            chunk=[step(samples.start_wave_grad)] if need_wave else [],
+            tile=steps,
+            silent_tile=silent,
+            task=[step(filters.reduce_lanes)] if need_weights else [],
+        )
+
+    # The forward stages, in order
+
+    def _frames(self) -> list[Step]:
+        steps = [step(samples.load_samples(self._is_pcm))]
+        if self.plan.frames.remove_dc:
+            steps.append(step(preprocessing.take_means))
+        steps += self._preprocess(raw_energy=self._areas.energy)
+        return [*steps, step(preprocessing.windowed_energy)] if self.plan.energy == "windowed" else steps
+
+    def _preprocess(self, raw_energy: Offset) -> list[Step]:
+        """The FFT overwrites these frames. A stage that needs them later has this run again, and the energy dropped."""
+        return [step(preprocessing.preprocess_frames, raw_energy=raw_energy)] if self.is_preprocessed else []
+
+    def _spectrum(self, keep: bool = False, float64: bool = False) -> list[Step]:
+        steps = self._transform.forward(keep, float64)
+        if self.plan.frames.power_offset != 0:
+            steps.append(step(spectrum.add_power_offset))
+        return [*steps, step(spectrum.to_magnitude)] if self.plan.frames.power == 1 else steps
 
     def _bands(self, routed: bool, keep: bool = False) -> list[Step]:
-        steps = [step(samples.load_samples)]
-        if self.plan.frames.remove_dc:
-            steps.append(step(shaping.take_means))
-        if self.is_shaped:
-            steps.append(step(shaping.shape_frames, target=self.job.energy))
-        if self.plan.energy == "windowed":
-            steps.append(step(shaping.windowed_energy))
+        """The spectrum and the filters."""
         if routed:
             first, *later = self._transform.forward(keep, routed=True)
-            return [*steps, first, step(filters.clear_bands), *later]  # the first pass would evict the cleared bands
-        steps += self._spectrum(keep)
+            return [first, step(filters.fill_bands, value=0), *later]  # the first pass would evict the cleared bands
+        steps = self._spectrum(keep)
         if self.plan.energy == "spectrum":
             steps.append(step(spectrum.spectrum_energy))
-        return [*steps, step(filters.apply_filters, target=self.job.bands)]
+        return [*steps, step(filters.apply_filters, target=self._areas.bands)]
 
-    def _reshaped(self) -> list[Step]:
-        """Bring back the shaped frames that the FFT overwrote, and leave the energy as it is."""
-        return [step(shaping.shape_frames, target=self.job.spare)] if self.is_shaped else []
-
-    def _log_bands(self) -> list[Step]:
-        steps = self._bands(self.routed)
-        if self.refined:
-            again = [*self._reshaped(), *self._spectrum(wide=True), step(filters.apply_filters, target=self.job.spare)]
-            steps.append(step(refine.refine_quiet_bands, offsets=self.keep_steps(again), count=radices(self.n_fft)[-1]))
-        return steps if self.plan.log_place == "none" else [*steps, step(logs.take_logs)]
+    def _logs(self) -> list[Step]:
+        if not self._has_log:
+            return []
+        frames, log, scratch = self.plan.frames, self.plan.log, self._areas.scratch
+        # A top_db of up to 80 hides the bands that are too quiet for float32.
+        hidden = 0 <= log.span <= log.multiplier * math.log(1e8) * frames.power / 2 * 1.001
+        if hidden or not self.plan.refine:
+            return [step(logs.take_logs)]
+        again = [*self._preprocess(scratch), *self._spectrum(float64=True), step(filters.apply_filters, target=scratch)]
+        last_radix = radices(frames.n_fft)[-1]
+        check = step(refine.refine_quiet_bands, float64_steps=self.keep_steps(again), last_radix=last_radix)
+        return [check, step(logs.take_logs)]
 
     def _output_rows(self) -> tuple[int, int, int]:
         """The first row and the number of rows of the bands or coefficients, and the energy's row."""
-        count = self.job.n_rows - self._has_energy
+        count = self.job.batch.n_rows - self._has_energy
         return (1, count, 0) if self._has_energy and self.plan.energy_first else (0, count, count)
 
-    def _output(self) -> list[Step]:
-        job, (first, _, energy_row), steps = self.job, self._output_rows(), []
-        if self._n_dct is not None:
-            steps.append(step(dct.product(job.block_rows), source=job.bands, target=job.spare + first * LANES))
-        source = job.spare if steps else job.bands - first * LANES
+    def _dct_and_output(self) -> list[Step]:
+        areas, (first, _, energy_row), steps = self._areas, self._output_rows(), []
+        source = areas.scratch if self.has_dct else areas.bands - first * LANES
+        if self.has_dct:
+            steps.append(step(dct.product(self.job.dct.block_rows), coefficients=source + first * LANES))
         if self._has_energy:
             steps.append(step(logs.take_energy_log, target=source + energy_row * LANES))
-        return [*steps, step(rows.write_rows, source=source, count=job.n_rows)]
+        return [*steps, step(rows.write_rows, source=source, n_rows=self.job.batch.n_rows, to_logs=False)]
 
-    def forward(self) -> tuple[list[Step], ...]:
-        return [step(rows.clear_padding)], self._log_bands() + self._output(), []
+    # Their adjoints, in reverse
 
-    def forward_to_peaks(self) -> tuple[list[Step], ...]:
-        """The first half of the work under top_db."""
-        keep = step(rows.write_rows, source=self.job.bands, count=self.job.n_mels, stride=1)
-        return [], [*self._log_bands(), step(logs.note_peak), keep], []
+    def _band_grad(self) -> list[Step]:
+        areas, (first, count, _) = self._areas, self._output_rows()
+        steps = [step(rows.read_rows, first_row=first, n_rows=count, from_logs=False, target=areas.scratch)]
+        log_grad = areas.power_grad if self.has_dct else areas.scratch
+        if self.has_dct:
+            adjoint = dct.product_adjoint(self.job.dct.block_rows)
+            steps.append(step(adjoint, coefficient_grad=areas.scratch, log_grad=log_grad))
+        return [*steps, step(logs.take_logs_adjoint, log_grad=log_grad, has_log=self._has_log)]
 
-    def forward_from_peaks(self) -> tuple[list[Step], ...]:
-        first = [step(rows.clear_padding), step(logs.find_item_peak)]
-        if self._n_dct is None:
-            return [*first, step(logs.limit_output)], [], []
-        fetch = step(rows.read_rows, target=self.job.bands, count=self.job.n_mels, stride=1)
-        return first, [fetch, step(logs.limit_logs), *self._output()], []
-
-    def backward(self, need_wave: bool, need_weights: bool) -> tuple[list[Step], ...]:
-        """Each tile's spectrum is computed again, and then undone."""
-        job, (first, count, _) = self.job, self._output_rows()
-        steps, source = self._bands(self.routed and not need_weights, keep=need_wave), job.spare
-        steps.append(step(rows.read_rows, source=first, target=source, count=count))
-        if self._n_dct is not None:
-            steps.append(step(dct.product_adjoint(job.block_rows), source=source, target=job.power_grad))
-            source = job.power_grad
-        steps.append(step(logs.bands_adjoint, source=source, count=self.plan.log_place != "none"))
-        if need_weights:
-            steps.append(step(filters.add_weight_grad))
-        return (
-            [step(samples.start_wave_grad)] if need_wave else [],
-            steps + self._to_waveform() if need_wave else steps,
-            [step(filters.close_share)] if need_weights else [],
-        )
-
-    def _to_waveform(self) -> list[Step]:
-        job, energy, power, steps = self.job, self.plan.energy, int(self.plan.frames.power), []
+    def _wave_grad(self) -> list[Step]:
+        areas, energy, steps = self._areas, self.plan.energy, []
         if self._has_energy:
-            steps.append(step(rows.read_rows, source=self._output_rows()[2], target=job.energy_grad, count=1))
+            row = self._output_rows()[2]
+            steps.append(step(rows.read_rows, first_row=row, n_rows=1, from_logs=False, target=areas.energy_grad))
             steps.append(step(logs.take_energy_log_adjoint))
-        if not self.routed:
-            steps.append(step(filters.spread_to_bins, count=power if energy == "spectrum" else 0))
-        if power == 1:
-            steps.append(step(spectrum.take_roots_adjoint))
-        adjoint, places, pitch = self._transform.adjoint(self.routed)
+        if self.has_filters and not self.routed:
+            steps.append(step(filters.apply_filters_adjoint, with_energy=energy == "spectrum"))
+        if self.plan.frames.power == 1:
+            steps.append(step(spectrum.to_magnitude_adjoint))
+        adjoint, offsets, pitch = self._transform.adjoint(self.routed)
         steps += adjoint
         if energy == "windowed":
-            steps += [*self._reshaped(), step(shaping.windowed_energy_adjoint)]
-        if self.is_shaped:
-            steps.append(step(shaping.shape_frames_adjoint, count=energy == "raw"))
-        return [*steps, step(samples.add_frames, offsets=self.keep_indices(places[::LANES]), stride=pitch)]
+            steps += [*self._preprocess(areas.scratch), step(preprocessing.windowed_energy_adjoint)]
+        if self.is_preprocessed:
+            steps.append(step(preprocessing.preprocess_frames_adjoint, with_raw_energy=energy == "raw"))
+        return [*steps, step(samples.overlap_add, block_offsets=self.keep_indices(offsets[::LANES]), row_pitch=pitch)]

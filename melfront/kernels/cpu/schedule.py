@@ -50,10 +50,9 @@ def radices(n_fft: int) -> tuple[int, ...]:
         later = sum(_work_per_point(radix, 2 * radix) for radix in split[1:])
         return n_fft / 2 * _work_per_point(split[0], split[0]) + values * later
 
-    splits = [
-        (first, *rest) for first in _REAL_RADICES if n_fft % first == 0 for rest in _products(n_fft // first, n_fft)
-    ]
-    return min(splits, key=cost)
+    # Only a complex pass yields the power, so the real one cannot take the whole size.
+    firsts = [first for first in _REAL_RADICES if n_fft % first == 0 and first < n_fft]
+    return min(((first, *rest) for first in firsts for rest in _products(n_fft // first, n_fft)), key=cost)
 
 
 def live_inputs(n_fft: int, win: int) -> int:

@@ -37,6 +37,11 @@ def _openmp_parallel() -> Callable[..., None] | None:
     return parallel
 
 
+def are_pooled() -> bool:
+    """Whether threads stand ready. If not, each `run` starts its own."""
+    return not _forked and _openmp_parallel() is not None
+
+
 def run(worker: Any, job: int, threads: int) -> None:
     """Call the C function `worker(job)` on up to `threads` threads, and wait for them all."""
     if threads == 1:

@@ -7,7 +7,18 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from melfront.kernels.cpu.vector import INTS, LANES, integer, load, pointer, primitive, store, vector
+from melfront.kernels.cpu.vector import (
+    INTS,
+    LANES,
+    integer,
+    load,
+    load_pcm,
+    pcm_pointer,
+    pointer,
+    primitive,
+    store,
+    vector,
+)
 
 
 def _rows(builder: Any, start: Any, pitch: Any) -> Iterator[tuple[Any, Any]]:
@@ -33,8 +44,8 @@ def interleave(builder: Any, left: Any, right: Any) -> Any:
     return cgutils.pack_array(builder, _exchange(builder, left, right, _INTERLEAVED, 2))
 
 
-def _columns(builder: Any, source: Any, pitch: Any) -> list[Any]:
-    rows = [load.emit(builder, *place) for place in _rows(builder, source, pitch)]
+def _columns(builder: Any, source: Any, pitch: Any, read: Any = load) -> list[Any]:
+    rows = [read.emit(builder, *place) for place in _rows(builder, source, pitch)]
     # Each round pairs the rows that differ in one bit. Blocks of four lanes change places, and then interleave.
     for bit in (1 << power for power in reversed(range(LANES.bit_length() - 1))):
         blocks = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
@@ -47,6 +58,14 @@ def _columns(builder: Any, source: Any, pitch: Any) -> list[Any]:
 @primitive(types.void, pointer, integer, pointer, integer)
 def transpose(builder: Any, source: Any, source_pitch: Any, target: Any, target_pitch: Any) -> None:
     for value, place in zip(_columns(builder, source, source_pitch), _rows(builder, target, target_pitch)):
+        store.emit(builder, *place, value)
+
+
+@primitive(types.void, pcm_pointer, integer, integer, pointer, integer)
+def transpose_pcm(builder: Any, wave: Any, first: Any, wave_pitch: Any, target: Any, target_pitch: Any) -> None:
+    """The same from 16-bit samples, which start at `first`."""
+    columns = _columns(builder, builder.gep(wave, [first]), wave_pitch, load_pcm)
+    for value, place in zip(columns, _rows(builder, target, target_pitch)):
         store.emit(builder, *place, value)
 
 

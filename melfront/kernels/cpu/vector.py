@@ -33,8 +33,9 @@ LANES = _lanes()
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 REGISTERS = 16 if IS_X86 and LANES < 16 else 32
 
-I32, F32 = ir.IntType(32), ir.FloatType()
+I16, I32, F32 = ir.IntType(16), ir.IntType(32), ir.FloatType()
 FLOATS, INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
+PCM_SCALE = 2.0**-15
 
 
 class VectorType(types.Type):
@@ -49,6 +50,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 vector, pointer, integer, single = VectorType(), types.CPointer(types.float32), types.int64, types.float32
+pcm_pointer = types.CPointer(types.int16)
 
 
 def primitive(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -107,7 +109,7 @@ def keep_loops_rolled(builder: Any) -> None:
     builder.function.attributes.add("optsize")
 
 
-# Pointers. Nothing checks their bounds: launch.py vouches for every size.
+# Pointers. Nothing checks their bounds: `Operands.check` vouches for every size.
 
 
 @primitive(pointer, integer)
@@ -130,6 +132,11 @@ def doubles(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, ir.DoubleType().as_pointer())
 
 
+@primitive(pcm_pointer, integer)
+def shorts(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, I16.as_pointer())
+
+
 @primitive(pointer, pointer, integer)
 def at(builder: Any, base: Any, offset: Any) -> Any:
     return builder.gep(base, [offset])
@@ -142,6 +149,13 @@ def _vector_at(builder: Any, base: Any, offset: Any) -> Any:
 @primitive(vector, pointer, integer)
 def load(builder: Any, base: Any, offset: Any) -> Any:
     return builder.load(_vector_at(builder, base, offset), align=4)
+
+
+@primitive(vector, pcm_pointer, integer)
+def load_pcm(builder: Any, base: Any, offset: Any) -> Any:
+    """16-bit samples, as floats in [-1, 1)."""
+    address = builder.bitcast(builder.gep(base, [offset]), ir.VectorType(I16, LANES).as_pointer())
+    return builder.fmul(builder.sitofp(builder.load(address, align=2), FLOATS), constant(PCM_SCALE))
 
 
 @primitive(types.void, pointer, integer, vector)
@@ -206,7 +220,7 @@ def prefetch(builder: Any, base: Any, offset: Any) -> None:
 
 
 @primitive(integer, integer)
-def take_ticket(builder: Any, address: Any) -> Any:
+def fetch_add(builder: Any, address: Any) -> Any:
     """Add 1 to the int64 at `address`, atomically, and return its old value."""
     return builder.atomic_rmw("add", longs.emit(builder, address), ir.IntType(64)(1), "monotonic")
 

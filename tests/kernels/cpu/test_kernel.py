@@ -28,7 +28,7 @@ def assert_matches_float64(module, wave, lengths=None, tolerance=1e-4):
         assert relative_error(ours, expected) < tolerance
 
 
-@pytest.mark.parametrize("n_fft", [64, 70, 126, 400, 512, 882, 960, 2048, 4802, 6250, 8192])
+@pytest.mark.parametrize("n_fft", [32, 42, 64, 70, 126, 400, 512, 882, 960, 2048, 4802, 6250, 8192])
 def test_sizes(n_fft):
     mfcc = melfront.MFCC(16000, 7, 10, n_fft, n_fft, n_fft // 3, learnable=True)
     assert_matches_float64(mfcc, noise(2, 20 * n_fft), torch.tensor([20 * n_fft, 3 * n_fft + 1]))
@@ -36,7 +36,7 @@ def test_sizes(n_fft):
 
 def test_every_size_has_a_schedule_that_computes_the_dft():
     """The tables, followed in NumPy: this covers all sizes without compiling each one's passes."""
-    assert len(CPU_SIZES) == sum(math.gcd(n, 210**13) == n for n in range(64, 8193, 2))
+    assert len(CPU_SIZES) == sum(math.gcd(n, 210**13) == n for n in range(32, 8193, 2))
     for n_fft in CPU_SIZES:
         x, radix = np.random.default_rng(n_fft).standard_normal(n_fft), schedule.radices(n_fft)[0]
         pitch, rows = schedule.group_pitch(n_fft, 1), schedule.spectrum_rows(n_fft, 1)

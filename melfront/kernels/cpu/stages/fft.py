@@ -1,6 +1,6 @@
 """The passes of the FFT and of its adjoint: one small compiled function for each kind and radix.
 
-A pass runs `count` butterflies, whose rows of `offsets` lie `stride` bytes apart. schedule.py lays those rows out.
+schedule.py lays out the tables that drive them.
 """
 
 import functools
@@ -15,16 +15,20 @@ from numba.extending import intrinsic
 
 from melfront.kernels.butterflies import ZERO, Complex, Outputs, Source, Term
 from melfront.kernels.cpu import vector as v
+from melfront.kernels.cpu.fields import Address, Count, Offset
+from melfront.kernels.cpu.records import Job, Tile
 from melfront.kernels.cpu.schedule import prefetches, untwiddled
-from melfront.kernels.cpu.stages.fft_memory import I64, Memory, Shape
+from melfront.kernels.cpu.stages.fft_memory import I64, Memory, Variant
 from melfront.kernels.cpu.vector import LANES, at, floats, ints, prefetch
+
+SAMPLE_TABLE = -1  # as an origin: wherever the table has slid to
 
 
 class Butterfly(Memory):
     """The code of each kind of pass."""
 
     def sources(self, read: Callable[[int], Complex]) -> list[Source]:
-        return [functools.partial(read, index) for index in range(self.shape.radix)]
+        return [functools.partial(read, index) for index in range(self.variant.radix)]
 
     def _twiddled(self, power: int, fetch: Callable[[], list[Any]], back: bool = False) -> Complex:
         """Times a power of the butterfly's twiddle. Each product calls `fetch` for the real and imaginary parts."""
@@ -40,7 +44,7 @@ class Butterfly(Memory):
         turn = itertools.count()
 
         def read(index: int) -> Complex:
-            power = index - untwiddled(self.shape.radix)
+            power = index - untwiddled(self.variant.radix)
             if power == 0:
                 return self.read(index)
             if next(turn) < 5:  # registers are still free, so one load can serve both products
@@ -51,14 +55,14 @@ class Butterfly(Memory):
 
     def transform_back(self, read: Callable[[int], Complex]) -> None:
         for index, z in self.inverse_dft(self.sources(read)):
-            power = untwiddled(self.shape.radix) - index
+            power = untwiddled(self.variant.radix) - index
             self.write(index, self._twiddled(power, list(map(self.value, z)).copy, back=True) if power else z)
 
     def first(self) -> None:
         """Window the samples from `origin`, and write the first half of their DFT."""
 
         def read(index: int) -> Complex:
-            if index >= self.shape.rows:
+            if index >= self.variant.rows:
                 return ZERO, ZERO
             return Term(self.builder.fmul(self.read_row(index), self.factor(index))), ZERO
 
@@ -72,13 +76,13 @@ class Butterfly(Memory):
     def _write_power(self, index: int, z: Complex) -> None:
         real, imag = map(self.value, z)
         power = v.fma.emit(self.builder, real, real, self.builder.fmul(imag, imag))
-        if not self.shape.routed:
+        if not self.variant.routed:
             self.write_row(index, power)
-        for band, weight in self.route(index) if self.shape.routed else ():
+        for band, weight in self.route(index) if self.variant.routed else ():
             self.builder.store(v.fma.emit(self.builder, weight, power, self.builder.load(band, align=4)), band, align=4)
 
     def _gain(self, index: int) -> Any:
-        if not self.shape.routed:
+        if not self.variant.routed:
             return self.read_row(index)
         own, neighbour = ((self.builder.load(band, align=4), weight) for band, weight in self.route(index))
         return v.fma.emit(self.builder, *neighbour, self.builder.fmul(*own))
@@ -96,13 +100,13 @@ class Butterfly(Memory):
         The second group lies `skip` further on."""
         sources = self.sources(lambda index: (self.read(index)[0], ZERO))
         yield from ((2 * index, z) for index, z in self.dft(sources, real=True))
-        self.data = v.at.emit(self.builder, self.data, I64(self.shape.skip))
+        self.data = v.at.emit(self.builder, self.data, I64(self.variant.skip))
         padded = sources + self.sources(lambda _: (ZERO, ZERO))
         yield from ((index, z) for index, z in self.dft(padded, real=True) if index % 2)
 
     def middle_real(self) -> None:
         """Group R/2 gets the phase that `middle` would give it, and that the adjoint takes off."""
-        turns = -untwiddled(self.shape.radix) / (2 * self.shape.radix)
+        turns = -untwiddled(self.variant.radix) / (2 * self.variant.radix)
         for index, z in self._real_groups():
             self.write(index // 2, self.rotate(z, turns) if index % 2 else z)
 
@@ -127,42 +131,51 @@ class Butterfly(Memory):
         self.transform_back(self.read)
 
     def first_adjoint(self) -> None:
-        for index, term in self.real_dft_adjoint(self.sources(self.read), self.shape.radix):
-            if index < self.shape.rows:
+        for index, term in self.real_dft_adjoint(self.sources(self.read), self.variant.radix):
+            if index < self.variant.rows:
                 self.write_row(index, self.builder.fmul(self.value(term), self.factor(index)))
 
 
-def _typed_butterfly(typing: Any, variant: Any, places: Any) -> Any:
+def _typed_butterfly(typing: Any, encoded: Any, places: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        shape = Shape(*json.loads(variant.literal_value))
-        getattr(Butterfly(builder, shape, cgutils.unpack_tuple(builder, values[1])), shape.kind)()
+        variant = Variant(*json.loads(encoded.literal_value))
+        getattr(Butterfly(builder, variant, cgutils.unpack_tuple(builder, values[1])), variant.kind)()
         return context.get_dummy_value()
 
-    return types.void(variant, places), emit
+    return types.void(encoded, places), emit
 
 
 _butterfly: Any = intrinsic(prefer_literal=True)(_typed_butterfly)
 
 
-def fft_pass(shape: Shape) -> Callable[..., None]:
-    """One pass as a stage. The origin is `source`, or the sample table if that is negative."""
-    variant, is_first, wide = json.dumps(shape), shape.kind.startswith("first"), shape.wide
-    factor_bytes = (8 if wide else 4) * (shape.rows if is_first else 2 * untwiddled(shape.radix))
-    lines = 0 if wide or shape.kind.endswith("adjoint") else prefetches(shape.radix * (1 if is_first else 2), LANES)
+def fft_pass(variant: Variant) -> Callable[..., None]:
+    """One pass as a stage."""
+    encoded, is_first, float64 = json.dumps(variant), variant.kind.startswith("first"), variant.float64
+    factor_bytes = (8 if float64 else 4) * (variant.rows if is_first else 2 * untwiddled(variant.radix))
+    vectors = variant.radix * (1 if is_first else 2)
+    lines = 0 if float64 or variant.kind.endswith("adjoint") else prefetches(vectors, LANES)
 
-    def stage(job: Any, tile: Any, step: Any, work: Any) -> None:
-        origin = at(work, (tile.table if step.source < 0 else step.source) + (tile.half if wide else 0))
-        offsets, pitch, factors = step.offsets, step.stride, step.factors
-        bands, routes = at(work, job.bands), floats(job.routes)
-        ahead, advance = floats(tile.ahead), job.advance if lines else 0
-        tile.ahead += 4 * advance * lines * step.count
+    def stage(
+        job: Job,
+        tile: Tile,
+        work: Any,
+        origin: Offset,  # of the samples or of the spectrum; or SAMPLE_TABLE
+        n_butterflies: Count,
+        offsets: Address,  # a row for each butterfly
+        offset_bytes: Count,  # in such a row
+        factors: Address,  # window values or twiddles, a row for each butterfly
+    ) -> None:
+        rows = at(work, (tile.table if origin == SAMPLE_TABLE else origin) + (tile.first_lane if float64 else 0))
+        bands, routes = at(work, job.areas.bands), floats(job.by_bin.routes)
+        ahead, stride = floats(tile.prefetch), job.spectrum.prefetch_stride if lines else 0
+        tile.prefetch += 4 * stride * lines * n_butterflies
         following = at(work, ints(offsets)[0])  # read a butterfly early, so that no load waits for it
-        for index in range(step.count):
+        for index in range(n_butterflies):
             for line in range(lines):
-                prefetch(ahead, advance * (index * lines + line))
-            data, following = following, at(work, ints(offsets + pitch)[0])
-            _butterfly(variant, (data, origin, ints(offsets), factors + factor_bytes * index, bands, routes))
-            offsets += pitch
+                prefetch(ahead, stride * (index * lines + line))
+            data, following = following, at(work, ints(offsets + offset_bytes)[0])
+            _butterfly(encoded, (data, rows, ints(offsets), factors + factor_bytes * index, bands, routes))
+            offsets += offset_bytes
 
-    stage.__name__ = "_".join(map(str, shape))
+    stage.__name__ = "_".join(map(str, variant))
     return stage

@@ -22,25 +22,25 @@ I64 = ir.IntType(64)
 HALF, DOUBLES = ir.VectorType(ir.FloatType(), LANES // 2), ir.VectorType(ir.DoubleType(), LANES // 2)
 
 
-class Shape(NamedTuple):
+class Variant(NamedTuple):
     """What a pass is compiled for. Distances are in floats, and cost nothing when they are constants."""
 
-    kind: str
+    kind: str  # the method of `Butterfly` that writes its code
     radix: int
     stride: int  # between a butterfly's complex values
     rows: int = 0  # of the origin, for each butterfly: samples that are not zero padding, or bins
     period: int = 0  # only so many rows have an offset of their own ...
     skip: int = 0  # ... and the next ones lie this much further on
     gap: int = 0  # if the rows of a period lie evenly, only the first has an offset
-    wide: bool = False  # half the lanes, in float64
-    routed: bool = False
+    float64: bool = False  # half the lanes, in float64
+    routed: bool = False  # the last pass adds to the bands, or its adjoint reads their gradient
 
 
 class Memory(Algebra):
-    def __init__(self, builder: Any, shape: Shape, values: list[Any]) -> None:
-        self.builder, self.kind = builder, DOUBLES if shape.wide else v.FLOATS
+    def __init__(self, builder: Any, variant: Variant, values: list[Any]) -> None:
+        self.builder, self.kind = builder, DOUBLES if variant.float64 else v.FLOATS
         super().__init__(VectorArithmetic(builder, self.kind))
-        self.shape, self.outer = shape, HALF if shape.wide else v.FLOATS
+        self.variant, self.outer = variant, HALF if variant.float64 else v.FLOATS
         self.data, self.origin, self.offsets, factors, self.bands, self.routes = values
         self.factors = builder.inttoptr(factors, self.kind.element.as_pointer())
         self._offsets: dict[int, Any] = {}
@@ -62,17 +62,17 @@ class Memory(Algebra):
     def twiddle(self, power: int) -> list[Any]:
         """Its cosine and sine. They serve two inputs, but a large butterfly has no registers to hold them in."""
         places = 2 * power - 2, 2 * power - 1
-        if 2 * self.shape.radix <= v.REGISTERS:
+        if 2 * self.variant.radix <= v.REGISTERS:
             return [self.factor(place) for place in places]
         parts = (v.load_operand.emit(self.builder, self.factors, I64(place), self.kind.element) for place in places)
         return [v.spread(self.builder, part, self.kind) for part in parts]
 
     def _row(self, index: int) -> Any:
-        shape, builder = self.shape, self.builder
-        turn, place = divmod(index, shape.period)
-        start = builder.gep(self.origin, [self.offset(1 if shape.gap else 1 + place)])
+        variant, builder = self.variant, self.builder
+        turn, place = divmod(index, variant.period)
+        start = builder.gep(self.origin, [self.offset(1 if variant.gap else 1 + place)])
         return builder.bitcast(
-            builder.gep(start, [I64(turn * shape.skip + place * shape.gap)]), self.outer.as_pointer()
+            builder.gep(start, [I64(turn * variant.skip + place * variant.gap)]), self.outer.as_pointer()
         )
 
     def read_row(self, index: int) -> Any:
@@ -87,14 +87,14 @@ class Memory(Algebra):
         """Each of a bin's two bands, and the bin's weight there."""
         builder = self.builder
         routes = builder.gep(self.routes, [self.offset(1)])
-        owner = builder.sext(self._item(builder.bitcast(routes, v.I32.as_pointer()), 3 * index), I64)
+        first_band = builder.sext(self._item(builder.bitcast(routes, v.I32.as_pointer()), 3 * index), I64)
         for side in range(2):
-            band = builder.gep(builder.gep(self.bands, [owner]), [I64(side * LANES)])
+            band = builder.gep(builder.gep(self.bands, [first_band]), [I64(side * LANES)])
             weight = v.splat.emit(builder, self._item(routes, 3 * index + 1 + side))
             yield builder.bitcast(band, self.kind.as_pointer()), weight
 
     def _parts(self, index: int) -> list[Any]:
-        return [I64(self.shape.stride * index + part) for part in (0, LANES)]
+        return [I64(self.variant.stride * index + part) for part in (0, LANES)]
 
     def _address(self, part: Any) -> Any:
         return self.builder.bitcast(self.builder.gep(self.data, [part]), self.kind.as_pointer())

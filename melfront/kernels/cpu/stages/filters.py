@@ -3,31 +3,34 @@
 from typing import Any
 
 from melfront.kernels.cpu.compiler import helper
-from melfront.kernels.cpu.records import job_at
+from melfront.kernels.cpu.fields import Address, Offset
+from melfront.kernels.cpu.records import Job, Tile, job_at
+from melfront.kernels.cpu.stages.packing import WEIGHT_BYTES, extents_of
 from melfront.kernels.cpu.transposition import interleave
 from melfront.kernels.cpu.vector import LANES, at, floats, fma, ints, keep_loops_rolled, load, splat, store
 
 
 @helper
-def _quartet(job: Any, band: int, power: Any) -> tuple[int, Any, Any, Any, Any]:
-    """Four filters' common width, and where each starts in the spectrum."""
-    extents = ints(job.extents + 5 * band)
+def _four_filters(job: Job, band: int, power: Any) -> tuple[int, Any, Any, Any, Any]:
+    """Their common width, and where each starts in the spectrum."""
+    extents = extents_of(job, band)
     p0, p1 = at(power, extents[1] * LANES), at(power, extents[2] * LANES)
     return extents[0], p0, p1, at(power, extents[3] * LANES), at(power, extents[4] * LANES)
 
 
-def clear_bands(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """For a routed pass to add to. The last band has a neighbour too."""
-    bands, zero = at(work, job.bands), splat(step.count)  # 0; a literal would make this a slower call of memset
-    for row in range(0, (job.n_mels + 1) * LANES, LANES):
-        store(bands, row, zero)
+def fill_bands(job: Job, tile: Tile, work: Any, value: int) -> None:
+    """Start the sums that a routed pass adds to; the last band has a neighbour too. With a literal 0 for `value`, LLVM
+    would make this a slower call of memset."""
+    bands, values = at(work, job.areas.bands), splat(value)
+    for row in range(0, (job.filters.n_bands + 1) * LANES, LANES):
+        store(bands, row, values)
 
 
-def apply_filters(job: Any, tile: Any, step: Any, work: Any) -> None:
+def apply_filters(job: Job, tile: Tile, work: Any, target: Offset) -> None:
     keep_loops_rolled()
-    power, bands, weights = at(work, job.power), at(work, step.target), floats(job.packed)
-    for band in range(0, job.n_mels, 4):
-        width, p0, p1, p2, p3 = _quartet(job, band, power)
+    power, bands, weights = at(work, job.areas.power), at(work, target), floats(job.filters.packed)
+    for band in range(0, job.filters.n_bands, 4):
+        width, p0, p1, p2, p3 = _four_filters(job, band, power)
         a = b = c = d = splat(0)
         for j in range(width):
             w, row = at(weights, 4 * j), j * LANES
@@ -40,28 +43,29 @@ def apply_filters(job: Any, tile: Any, step: Any, work: Any) -> None:
         store(bands, (band + 3) * LANES, d)
 
 
-def spread_to_bins(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """The spectrum's gradient, from the bands' and from `count` times the energy's."""
+def apply_filters_adjoint(job: Job, tile: Tile, work: Any, with_energy: bool) -> None:
+    """The spectrum's gradient, from the bands' and, `with_energy`, from that of the spectrum's sum."""
     keep_loops_rolled()
-    band_grad, power_grad = at(work, job.bands), at(work, job.power_grad)
-    owners, pairs, n_rows = ints(job.owners), floats(job.pairs), job.spectrum_rows
+    band_grad, power_grad, by_bin = at(work, job.areas.bands), at(work, job.areas.power_grad), job.by_bin
+    first_bands, pairs, n_rows = ints(by_bin.first_bands), floats(by_bin.pairs), job.spectrum.n_rows
     for row in range(n_rows):
-        own, weights = at(band_grad, owners[row]), at(pairs, 2 * row)
+        own, weights = at(band_grad, first_bands[row]), at(pairs, 2 * row)
         store(power_grad, row * LANES, fma(splat(weights[1]), load(own, LANES), splat(weights[0]) * load(own, 0)))
     store(power_grad, n_rows * LANES, splat(0))  # the spare row
-    for extra in range(job.extras, job.extras + 12 * job.n_extras, 12):
-        row, band, weight = ints(extra)[0], ints(extra)[1], floats(extra)[2]
+    for other in range(by_bin.others, by_bin.others + WEIGHT_BYTES * by_bin.n_others, WEIGHT_BYTES):
+        row, band, weight = ints(other)[0], ints(other)[1], floats(other)[2]
         store(power_grad, row, fma(splat(weight), load(band_grad, band), load(power_grad, row)))
-    energy_grad = load(work, job.energy_grad) * splat(step.count)
-    for row in range(0, n_rows * LANES if step.count else 0, LANES):
-        store(power_grad, row, load(power_grad, row) + energy_grad)
+    if with_energy:
+        energy_grad = load(work, job.areas.energy_grad) * splat(job.spectrum.exponent)  # as in `take_logs_adjoint`
+        for row in range(0, n_rows * LANES, LANES):
+            store(power_grad, row, load(power_grad, row) + energy_grad)
 
 
 @helper
-def _lane_sums(job: Any, tile: Any) -> Any:
+def _lane_sums(job: Job, tile: Tile) -> Any:
     """This thread's sums, in the order of the packed weights. Two weights share a vector, by even and odd lanes, so
     that more of the sums stay in the cache."""
-    return at(floats(job.lane_sums), tile.thread * job.n_weights * LANES // 2)
+    return at(floats(job.grads.lane_sums), tile.thread * job.filters.n_packed * LANES // 2)
 
 
 @helper
@@ -70,11 +74,11 @@ def _add_products(sums: Any, grads: Any, left: Any, right: Any) -> None:
     store(sums, 0, fma(grads[1], high, fma(grads[0], low, load(sums, 0))))
 
 
-def add_weight_grad(job: Any, tile: Any, step: Any, work: Any) -> None:
+def add_weight_grad(job: Job, tile: Tile, work: Any) -> None:
     keep_loops_rolled()
-    band_grad, power, sums = at(work, job.bands), at(work, job.power), _lane_sums(job, tile)
-    for band in range(0, job.n_mels, 4):
-        (width, p0, p1, p2, p3), grads = _quartet(job, band, power), at(band_grad, band * LANES)
+    band_grad, power, sums = at(work, job.areas.bands), at(work, job.areas.power), _lane_sums(job, tile)
+    for band in range(0, job.filters.n_bands, 4):
+        (width, p0, p1, p2, p3), grads = _four_filters(job, band, power), at(band_grad, band * LANES)
         first = interleave(load(grads, 0), load(grads, LANES))
         second = interleave(load(grads, 2 * LANES), load(grads, 3 * LANES))
         for row in range(0, width * LANES, LANES):
@@ -83,10 +87,11 @@ def add_weight_grad(job: Any, tile: Any, step: Any, work: Any) -> None:
             sums = at(sums, 2 * LANES)
 
 
-def close_share(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Move this thread's sums to the share that it has finished."""
-    sums, totals = _lane_sums(job, tile), at(floats(job.share_sums), tile.share * job.n_weights)
-    for index in range(0, job.n_weights, 2):
+def reduce_lanes(job: Job, tile: Tile, work: Any) -> None:
+    """Move this thread's sums to the task that it has finished."""
+    n_packed = job.filters.n_packed
+    sums, totals = _lane_sums(job, tile), at(floats(job.grads.task_sums), tile.task * n_packed)
+    for index in range(0, n_packed, 2):
         even, odd = totals[index], totals[index + 1]
         for lane in range(0, LANES, 2):
             even, odd = even + sums[lane], odd + sums[lane + 1]
@@ -95,17 +100,18 @@ def close_share(job: Any, tile: Any, step: Any, work: Any) -> None:
         sums = at(sums, LANES)
 
 
-def gather_weight_grad(address: int) -> None:
-    """Add up the shares into the zeroed `weight_grad`. A zero weight gets no gradient."""
+def reduce_tasks(address: Address) -> None:
+    """Add up the tasks' sums into the weights' zeroed gradient. A zero weight gets no gradient."""
     job = job_at(address)
-    sums, packed = floats(job.share_sums), floats(job.packed)
-    for share in range(1, job.shares):
-        for place in range(job.n_weights):
-            sums[place] += sums[share * job.n_weights + place]
-    for quartet in range(0, job.n_mels, 4):
-        extents = ints(job.extents + 5 * quartet)
-        for place in range(4 * extents[0]):
-            if packed[place] != 0:
-                k = ints(job.row_bins)[extents[1 + place % 4] + place // 4]
-                floats(job.weight_grad)[(quartet + place % 4) * job.n_bins + k] = sums[place] / job.power_exponent
+    filters, spectrum = job.filters, job.spectrum
+    sums, packed, weight_grad = floats(job.grads.task_sums), floats(filters.packed), floats(job.grads.weights)
+    for task in range(1, job.queue.n_tasks):
+        for index in range(filters.n_packed):
+            sums[index] += sums[task * filters.n_packed + index]
+    for band in range(0, filters.n_bands, 4):
+        extents = extents_of(job, band)
+        for index in range(4 * extents[0]):
+            if packed[index] != 0:
+                k = ints(spectrum.row_bins)[extents[1 + index % 4] + index // 4]
+                weight_grad[(band + index % 4) * spectrum.n_bins + k] = sums[index] / spectrum.exponent
         sums, packed = at(sums, 4 * extents[0]), at(packed, 4 * extents[0])

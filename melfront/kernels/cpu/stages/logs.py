@@ -1,8 +1,10 @@
-"""The logarithm, the limit below an item's peak, and the logarithm's gradient."""
+"""The logarithm, top_db's floor below an item's peak, and the logarithm's gradient."""
 
 from typing import Any
 
+from melfront.kernels.cpu.fields import Offset
 from melfront.kernels.cpu.logarithm import PER_EXPONENT, add_mantissa_log, exponent, fraction
+from melfront.kernels.cpu.records import Job, Tile
 from melfront.kernels.cpu.vector import (
     LANES,
     at,
@@ -22,11 +24,11 @@ from melfront.kernels.cpu.vector import (
 _NO_PEAK = -1e30
 
 
-def take_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
+def take_logs(job: Job, tile: Tile, work: Any) -> None:
     """A row is finished two turns after it is begun, when its division is done."""
-    bands, end = at(work, job.bands), job.n_mels * LANES
-    offset, floor, shift = splat(job.offset), splat(job.floor), splat(job.shift)
-    gain, per_exponent = splat(job.multiplier), splat(job.multiplier * PER_EXPONENT)
+    bands, end, log = at(work, job.areas.bands), job.filters.n_bands * LANES, job.log
+    offset, floor, shift = splat(log.offset), splat(log.floor), splat(log.shift)
+    gain, per_exponent = splat(log.multiplier), splat(log.multiplier * PER_EXPONENT)
     older = newer = splat(0), splat(0)
     for row in range(0, end + 2 * LANES, LANES):
         value = at_least(load(bands, row) + offset, floor)
@@ -35,41 +37,43 @@ def take_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
         older, newer = newer, (base, fraction(value))
 
 
-def take_energy_log(job: Any, tile: Any, step: Any, work: Any) -> None:
-    value = at_least(load(work, job.energy), splat(job.energy_floor))
+def take_energy_log(job: Job, tile: Tile, work: Any, target: Offset) -> None:
+    value = at_least(load(work, job.areas.energy), splat(job.log.energy_floor))
     exponent_log = fma(exponent(value), splat(PER_EXPONENT), value * splat(0))
-    store(work, step.target, add_mantissa_log(exponent_log, fraction(value), splat(1)))
+    store(work, target, add_mantissa_log(exponent_log, fraction(value), splat(1)))
 
 
-def note_peak(job: Any, tile: Any, step: Any, work: Any) -> None:
+def update_chunk_peak(job: Job, tile: Tile, work: Any) -> None:
     """Raise the chunk's peak in each lane to this tile's, passing over NaN."""
-    bands, peaks = at(work, job.bands), at(floats(job.peaks), tile.chunk * LANES)
-    a = b = c = d = before = load(peaks, 0) if tile.frame > tile.first else splat(_NO_PEAK)
-    for band in range(job.n_mels):
+    bands, peaks = at(work, job.areas.bands), at(floats(job.batch.peaks), tile.chunk.index * LANES)
+    a = b = c = d = before = load(peaks, 0) if tile.first > tile.chunk.first else splat(_NO_PEAK)
+    for band in range(job.filters.n_bands):
         a, b, c, d = b, c, d, at_least(a, load(bands, band * LANES))
     peak = at_least(at_least(a, b), at_least(c, d))
-    store(peaks, 0, first_lanes(peak, tile.count, before))
+    store(peaks, 0, first_lanes(peak, tile.n_frames, before))
 
 
-def find_item_peak(job: Any, tile: Any, step: Any, work: Any) -> None:
-    peaks, peak = at(floats(job.peaks), tile.item * job.chunks * LANES), splat(_NO_PEAK)
-    for chunk in range(tile.parts if tile.frames else 0):
+def find_item_peak(job: Job, tile: Tile, work: Any) -> None:
+    item = tile.item
+    peaks, peak = at(floats(job.batch.peaks), item.index * job.queue.item_chunks * LANES), splat(_NO_PEAK)
+    for chunk in range(item.n_chunks if item.n_frames else 0):
         peak = at_least(peak, load(peaks, chunk * LANES))
-    tile.peak = largest(peak)
+    item.peak = largest(peak)
 
 
-def limit_logs(job: Any, tile: Any, step: Any, work: Any) -> None:
-    bands, lowest = at(work, job.bands), splat(tile.peak - job.span)
-    for row in range(0, job.n_mels * LANES, LANES):
+def apply_top_db(job: Job, tile: Tile, work: Any) -> None:
+    bands, lowest = at(work, job.areas.bands), splat(tile.item.peak - job.log.span)
+    for row in range(0, job.filters.n_bands * LANES, LANES):
         store(bands, row, at_least(load(bands, row), lowest))
 
 
-def limit_output(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """With no DCT to follow, limit the output where it lies. Each chunk takes some whole rows, which stream faster."""
-    lowest, part, end = splat(tile.peak - job.span), tile.first // job.chunk_frames, tile.frames
+def apply_top_db_to_output(job: Job, tile: Tile, work: Any) -> None:
+    """In place, where no DCT follows. Each chunk takes some whole rows, which stream faster than its own frames."""
+    item, n_bands, part = tile.item, job.filters.n_bands, tile.chunk.first // job.queue.chunk_frames
+    lowest, end = splat(item.peak - job.log.span), item.n_frames
     whole = end - end % LANES
-    for band in range(part * job.n_mels // tile.parts, (part + 1) * job.n_mels // tile.parts):
-        row = at(floats(job.out), (tile.item * job.n_mels + band) * job.frames)
+    for band in range(part * n_bands // item.n_chunks, (part + 1) * n_bands // item.n_chunks):
+        row = at(floats(job.batch.out), (item.index * n_bands + band) * job.batch.n_frames)
         for frame in range(0, whole, LANES):
             # After a plain load LLVM makes this a masked store, which takes some CPUs twenty cycles.
             store(row, frame, at_least(load_operand(row, frame), lowest))
@@ -77,21 +81,21 @@ def limit_output(job: Any, tile: Any, step: Any, work: Any) -> None:
             row[frame] = first_lane(at_least(splat(row[frame]), lowest))
 
 
-def bands_adjoint(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Replace the bands by their gradient, given at `source` that of their logs or, without `count`, their own. It is
-    multiplied by the exponent p of |X|^p here, where the values are fewest."""
-    bands, source, count, logged = at(work, job.bands), at(work, step.source), tile.count, step.count
-    floor, offset = splat(job.floor), splat(job.offset)
-    gain = splat(job.power_exponent * job.multiplier if logged else job.power_exponent)
-    store(bands, job.n_mels * LANES, splat(0))  # the last band's neighbour
-    for row in range(0, job.n_mels * LANES, LANES):
+def take_logs_adjoint(job: Job, tile: Tile, work: Any, log_grad: Offset, has_log: bool) -> None:
+    """Replace the bands by their gradient; without a logarithm that is `log_grad` itself. It is multiplied by the
+    exponent p of |X|^p here, where the values are fewest."""
+    bands, source, n_frames = at(work, job.areas.bands), at(work, log_grad), tile.n_frames
+    floor, offset, end = splat(job.log.floor), splat(job.log.offset), job.filters.n_bands * LANES
+    gain = splat(job.spectrum.exponent * job.log.multiplier if has_log else job.spectrum.exponent)
+    store(bands, end, splat(0))  # the last band's neighbour
+    for row in range(0, end, LANES):
         grad = load(source, row) * gain
-        if logged:
+        if has_log:
             value = load(bands, row) + offset
             grad = zero_if_below(grad / value, value, floor)
-        store(bands, row, first_lanes(grad, count, splat(0)))
+        store(bands, row, first_lanes(grad, n_frames, splat(0)))
 
 
-def take_energy_log_adjoint(job: Any, tile: Any, step: Any, work: Any) -> None:
-    energy = load(work, job.energy)
-    store(work, job.energy_grad, zero_if_below(load(work, job.energy_grad) / energy, energy, splat(job.energy_floor)))
+def take_energy_log_adjoint(job: Job, tile: Tile, work: Any) -> None:
+    energy, grad = load(work, job.areas.energy), load(work, job.areas.energy_grad)
+    store(work, job.areas.energy_grad, zero_if_below(grad / energy, energy, splat(job.log.energy_floor)))

@@ -1,18 +1,19 @@
 """The window and the filters, in the order that the stages read them.
 
-Filters go in quartets, which gives four independent sums and a quarter of the loop exits. A quartet's `extents` are
-its common width, then each filter's first row of the spectrum. Its weights are `packed` side by side, row after row.
+Filters go four at a time, which gives four independent sums and a quarter of the loop exits.
 """
 
 from typing import Any
 
 from melfront.kernels.cpu.compiler import helper
-from melfront.kernels.cpu.records import job_at
+from melfront.kernels.cpu.fields import Address
+from melfront.kernels.cpu.records import Job, job_at
 from melfront.kernels.cpu.vector import (
     LANES,
     all_zero,
     at,
     at_least,
+    doubles,
     floats,
     ints,
     keep_loops_rolled,
@@ -21,6 +22,14 @@ from melfront.kernels.cpu.vector import (
     splat,
     update,
 )
+
+WEIGHT_BYTES = 12  # of an entry of `FiltersByBin.others`, and of a route
+
+
+@helper
+def extents_of(job: Job, band: int) -> Any:
+    """The five numbers of the four filters from `band` on."""
+    return ints(job.filters.extents + 5 * band)  # 20 bytes for 4 bands
 
 
 @helper
@@ -38,72 +47,89 @@ def _support(weights: Any, n_bins: int) -> tuple[int, int]:
     return first, end
 
 
-def note_changes(address: int) -> None:
+@helper
+def _height(weights: Any, first: int, end: int, n_bins: int) -> float:
+    """The weight of the largest magnitude, with its sign."""
+    above = below = splat(1e-30)
+    for k in range(first, end, LANES):
+        values = load(weights, min(k, n_bins - LANES))
+        above, below = at_least(above, values), at_least(below, splat(0) - values)
+    return largest(above) if largest(above) >= largest(below) else -largest(below)
+
+
+def detect_changes(address: Address) -> None:
     """Compare the layer's tensors with those last packed. It goes by value, so no way of editing one is missed."""
     job = job_at(address)
-    seen, win, bank = floats(job.seen), job.win, job.n_mels * job.n_bins
-    job.changed |= (
-        update(seen, floats(job.window), win)
-        | update(at(seen, win), floats(job.residual), win)
-        | update(at(seen, 2 * win), floats(job.weights), bank)
-        | update(at(seen, 2 * win + bank), floats(job.dct), job.n_dct * job.n_mels)
+    constants, win, n_bands = job.constants, job.framing.win, job.filters.n_bands
+    snapshot, n_weights = floats(constants.snapshot), n_bands * job.spectrum.n_bins
+    constants.changed |= (
+        update(snapshot, floats(constants.window), win)
+        | update(at(snapshot, win), floats(constants.residual), win)
+        | update(at(snapshot, 2 * win), floats(constants.weights), n_weights)
+        | update(at(snapshot, 2 * win + n_weights), floats(constants.dct), job.dct.n_coefficients * n_bands)
     )
 
 
-def prepare(address: int) -> None:
+def pack_window(address: Address) -> None:
     keep_loops_rolled()
     job = job_at(address)
-    taps, window, ordered = ints(job.taps), floats(job.window), floats(job.ordered_window)
-    for index in range(job.n_taps):
-        ordered[index] = window[taps[index]] if taps[index] >= 0 else 0
-    n_mels, n_bins, job.n_weights = job.n_mels, job.n_bins, 0
-    bin_rows, row_bins = ints(job.bin_rows), ints(job.row_bins)
-    for quartet in range(0, n_mels, 4):
-        extents, packed, width = ints(job.extents + 5 * quartet), at(floats(job.packed), job.n_weights), 0
+    taps, window, residual = ints(job.window.taps), floats(job.constants.window), floats(job.constants.residual)
+    values, values_float64 = floats(job.window.values), doubles(job.window.values_float64)
+    for index in range(job.window.n_taps):
+        if taps[index] >= 0:  # the others stay zero
+            values[index] = values_float64[index] = window[taps[index]]
+            values_float64[index] += residual[taps[index]]
+
+
+def pack_filters(address: Address) -> None:
+    """Fill in `Filters`."""
+    keep_loops_rolled()
+    job = job_at(address)
+    filters, spectrum, matrix = job.filters, job.spectrum, floats(job.constants.weights)
+    n_bands, n_bins, filters.n_packed = filters.n_bands, spectrum.n_bins, 0
+    bin_rows, row_bins = ints(spectrum.bin_rows), ints(spectrum.row_bins)
+    for band in range(0, n_bands, 4):
+        extents, packed, width = extents_of(job, band), at(floats(filters.packed), filters.n_packed), 0
         for member in range(4):
-            weights = at(floats(job.weights), min(quartet + member, n_mels - 1) * n_bins)
+            weights = at(matrix, min(band + member, n_bands - 1) * n_bins)
             first, end = _support(weights, n_bins)
-            height = splat(1e-30)
-            for k in range(first, end, LANES):
-                height = at_least(height, load(weights, min(k, n_bins - LANES)))
-            floats(job.heights)[quartet + member] = 1 / largest(height)
+            floats(filters.inverse_heights)[band + member] = 1 / _height(weights, first, end, n_bins)
             extents[1 + member], width = bin_rows[first], max(width, bin_rows[end - 1] + 1 - bin_rows[first])
         extents[0] = width
-        job.n_weights += 4 * width
+        filters.n_packed += 4 * width
         for member in range(4):
-            weights = at(floats(job.weights), (quartet + member) * n_bins)
-            extents[1 + member] = first = min(extents[1 + member], job.spectrum_rows - width)
+            weights = at(matrix, (band + member) * n_bins)
+            extents[1 + member] = first = min(extents[1 + member], spectrum.n_rows - width)
             for j in range(width):
                 k = row_bins[first + j]
-                packed[4 * j + member] = weights[k] if k >= 0 and quartet + member < n_mels else 0
+                packed[4 * j + member] = weights[k] if k >= 0 and band + member < n_bands else 0
 
 
-def pack_by_rows(address: int) -> None:
-    """The filters as each bin sees them. A row's `owner` is its first band, as a place among the
-    bands, and its `pair` the weights of that band and the next. In a bank of triangles that is all; any other weight
-    is one of the `extras`: a row's place, a band's place and the weight. A route is a copy of an owner and a pair."""
+def pack_filters_by_bin(address: Address) -> None:
+    """Fill in `FiltersByBin`, from `Filters`."""
     keep_loops_rolled()
     job = job_at(address)
-    owners, pairs, packed, job.n_extras = ints(job.owners), floats(job.pairs), floats(job.packed), 0
-    for row in range(job.spectrum_rows):
-        owners[row], pairs[2 * row], pairs[2 * row + 1] = 0, 0, 0
-    for quartet in range(0, job.n_mels, 4):
-        extents = ints(job.extents + 5 * quartet)
+    by_bin, packed = job.by_bin, floats(job.filters.packed)
+    first_bands, pairs, by_bin.n_others = ints(by_bin.first_bands), floats(by_bin.pairs), 0
+    for row in range(job.spectrum.n_rows):
+        first_bands[row], pairs[2 * row], pairs[2 * row + 1] = 0, 0, 0
+    for band in range(0, job.filters.n_bands, 4):
+        extents = extents_of(job, band)
         for member in range(4):
-            band = (quartet + member) * LANES
+            offset = (band + member) * LANES
             for j in range(extents[0]):
                 row, weight = extents[1 + member] + j, packed[4 * j + member]
                 if weight == 0:
                     continue
                 if pairs[2 * row] == 0:
-                    owners[row], pairs[2 * row] = band, weight
-                elif owners[row] + LANES == band:
+                    first_bands[row], pairs[2 * row] = offset, weight
+                elif first_bands[row] + LANES == offset:
                     pairs[2 * row + 1] = weight
                 else:
-                    extra = job.extras + 12 * job.n_extras
-                    ints(extra)[0], ints(extra)[1], floats(extra)[2] = row * LANES, band, weight
-                    job.n_extras += 1
+                    other = by_bin.others + WEIGHT_BYTES * by_bin.n_others
+                    ints(other)[0], ints(other)[1], floats(other)[2] = row * LANES, offset, weight
+                    by_bin.n_others += 1
         packed = at(packed, 4 * extents[0])
-    for index in range(job.n_routes):
-        row, route = ints(job.route_rows)[index], job.routes + 12 * index
-        ints(route)[0], floats(route)[1], floats(route)[2] = owners[row], pairs[2 * row], pairs[2 * row + 1]
+    for index in range(by_bin.n_routes):
+        row, route = ints(by_bin.route_rows)[index], by_bin.routes + WEIGHT_BYTES * index
+        ints(route)[0], floats(route)[1], floats(route)[2] = first_bands[row], pairs[2 * row], pairs[2 * row + 1]

@@ -6,13 +6,16 @@ once however much the frames overlap. For the next tile the table's origin slide
 that both share are then already in place, and the new ones overwrite the spent columns of the row below.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from melfront.kernels.cpu.compiler import helper
-from melfront.kernels.cpu.records import CONSTANT, REPLICATE, SYMMETRIC
-from melfront.kernels.cpu.transposition import add_transposed, transpose
+from melfront.kernels.cpu.fields import Address, Count
+from melfront.kernels.cpu.records import CONSTANT, REPLICATE, SYMMETRIC, Framing, Job, Tile
+from melfront.kernels.cpu.transposition import add_transposed, transpose, transpose_pcm
 from melfront.kernels.cpu.vector import (
     LANES,
+    PCM_SCALE,
     at,
     clear,
     first_lane,
@@ -21,118 +24,146 @@ from melfront.kernels.cpu.vector import (
     ints,
     keep_loops_rolled,
     load,
+    load_pcm,
+    shorts,
     splat,
     store,
 )
 
 
 @helper
-def _source(job: Any, index: int, length: int) -> int:
-    """The sample that position `index` of the padded signal takes, or -1 for a zero."""
-    if job.pad_mode != CONSTANT:
-        size, index = length + 2 * job.pad, index + job.pad
-        if job.pad_mode == REPLICATE:
+def _sample_at(framing: Framing, position: int, length: int) -> int:
+    """The sample that a position of the padded signal takes, or -1 for a zero."""
+    size, index = length + 2 * framing.pad, position + framing.pad
+    if framing.pad_mode != CONSTANT and not 0 <= index < size:
+        if framing.pad_mode == REPLICATE:
             index = min(max(index, 0), size - 1)
         else:
-            repeat = 1 if job.pad_mode == SYMMETRIC else 0
-            while size > 1 and not 0 <= index < size:
-                index = -index - repeat if index < 0 else 2 * (size - 1) + repeat - index
-            index = index if size > 1 else 0
-        index -= job.pad
+            repeat = 1 if framing.pad_mode == SYMMETRIC else 0
+            period = max(2 * (size - 1 + repeat), 1)
+            index %= period
+            index = min(index, period - repeat - index)
+    index -= framing.pad
     return index if 0 <= index < length else -1
 
 
 @helper
-def _priming(job: Any) -> int:
-    return (job.overlap + LANES - 1) // LANES * LANES
+def _priming(job: Job) -> int:
+    return (job.table.overlap + LANES - 1) // LANES * LANES
 
 
 @helper
-def first_new_column(job: Any, tile: Any) -> int:
+def first_new_column(job: Job, tile: Tile) -> int:
     """Counted from the tile's first frame. A chunk's first tile inherits no columns, so it starts earlier."""
-    return job.overlap - (_priming(job) if tile.frame == tile.first else 0)
+    return job.table.overlap - (_priming(job) if tile.first == tile.chunk.first else 0)
 
 
-def load_samples(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Bring the sample table up to this tile."""
-    keep_loops_rolled()
-    hop, rows, pitch, length, emphasis = job.hop, job.rows, job.pitch, tile.length, -job.signal_emphasis
-    wave, staging = floats(tile.wave), at(work, job.staging)
-    tile.table = job.table + _priming(job) + tile.frame - tile.first
-    # Nothing outside these positions is both needed and other than zero.
-    low, high = -job.lead, (tile.frames - 1) * hop - job.lead + job.win
-    if job.pad_mode == CONSTANT:
-        low, high = 0, length
-    for column in range(first_new_column(job, tile), job.overlap + 1, LANES):
-        start = (tile.frame + column) * hop - job.lead
-        source, source_pitch = at(wave, start), hop
-        if emphasis != 0 or start < 0 or start + (LANES - 1) * hop + rows > length:
-            source, source_pitch = staging, rows
-            for lane in range(LANES):
+@helper
+def _transpose_floats(wave: Any, first: int, wave_pitch: int, target: Any, target_pitch: int) -> None:
+    transpose(at(wave, first), wave_pitch, target, target_pitch)
+
+
+def load_samples(is_pcm: bool) -> Callable[[Job, Tile, Any], None]:
+    """The stage that brings the sample table up to this tile, from float32 or from 16-bit samples."""
+    samples_at, read, turn = (shorts, load_pcm, transpose_pcm) if is_pcm else (floats, load, _transpose_floats)
+    sample_bytes, scale = (2, PCM_SCALE) if is_pcm else (4, 1.0)
+
+    def stage(job: Job, tile: Tile, work: Any) -> None:
+        keep_loops_rolled()
+        framing, item, rows, pitch = job.framing, tile.item, job.table.n_rows, job.table.pitch
+        hop, emphasis, n_stored = framing.hop, -framing.signal_emphasis, item.n_stored
+        wave, staging = samples_at(item.wave), at(work, job.areas.staging)
+        tile.table = job.areas.table + _priming(job) + tile.first - tile.chunk.first
+        # Nothing outside these positions is both needed and other than zero.
+        low, high = -framing.lead, (item.n_frames - 1) * hop - framing.lead + framing.win
+        if framing.pad_mode == CONSTANT:
+            low, high = 0, n_stored + 1
+        for column in range(first_new_column(job, tile), job.table.overlap + 1, LANES):
+            start, table = (tile.first + column) * hop - framing.lead, at(work, tile.table + column)
+            if emphasis == 0 and start >= 0 and start + (LANES - 1) * hop + rows <= n_stored:
+                for row in range(0, rows, LANES):
+                    turn(wave, start + row, hop, at(table, row * pitch), pitch)
+                continue
+            for lane in range(LANES):  # padding and pre-emphasis go by way of a copy
                 for row in range(0, rows, LANES):
                     index, target = start + lane * hop + row, at(staging, lane * rows + row)
-                    if 0 < index <= length - LANES:
-                        values = load(wave, index)
-                        store(target, 0, fma(splat(emphasis), load(wave, index - 1), values) if emphasis else values)
+                    if 0 < index <= n_stored - LANES:
+                        values = read(wave, index)
+                        store(target, 0, fma(splat(emphasis), read(wave, index - 1), values) if emphasis else values)
                         continue
                     store(target, 0, splat(0))
-                    for position in range(max(index, low), min(index + LANES, high)):
-                        sample = _source(job, position, length)
-                        if sample > 0 and emphasis != 0:
-                            values = fma(splat(emphasis), splat(wave[sample - 1]), splat(wave[sample]))
-                            target[position - index] = first_lane(values)  # rounded just as in the interior
-                        elif sample >= 0:
-                            target[position - index] = wave[sample]
-        table = at(work, tile.table + column)
-        for row in range(0, rows, LANES):
-            transpose(at(source, row), source_pitch, at(table, row * pitch), pitch)
-    tile.ahead = tile.wave + 4 * ((tile.frame + LANES + job.overlap) * hop - job.lead)
+                    for n in range(max(low - index, 0), min(high - index, LANES)):
+                        sample = _sample_at(framing, index + n, item.length)
+                        if 0 <= sample < n_stored:
+                            target[n] = wave[sample] * scale
+                        if 0 < sample <= n_stored and emphasis != 0:  # rounded just as in the interior
+                            before = splat(wave[sample - 1] * scale)
+                            target[n] = first_lane(fma(splat(emphasis), before, splat(target[n])))
+            for row in range(0, rows, LANES):
+                transpose(at(staging, row), rows, at(table, row * pitch), pitch)
+        tile.prefetch = item.wave + sample_bytes * ((tile.first + LANES + job.table.overlap) * hop - framing.lead)
+
+    stage.__name__ = "load_samples_pcm" if is_pcm else "load_samples"
+    return stage
 
 
 @helper
-def _clear_up_to(job: Any, tile: Any, position: int) -> None:
+def _item_grad(job: Job, tile: Tile) -> Any:
+    return at(floats(job.grads.wave), tile.item.index * job.grads.n_columns)
+
+
+@helper
+def _clear_up_to(job: Job, tile: Tile, position: int) -> None:
     """Each tile clears only what it is about to add to, which then is still in the cache."""
-    wave_grad, end = at(floats(job.wave_grad), tile.item * job.samples), min(position, tile.uncleared_end)
-    if end > tile.uncleared:
-        clear(at(wave_grad, tile.uncleared), end - tile.uncleared)
-        tile.uncleared = end
+    chunk = tile.chunk
+    end = min(position, chunk.uncleared_end)
+    if end > chunk.uncleared:
+        clear(at(_item_grad(job, tile), chunk.uncleared), end - chunk.uncleared)
+        chunk.uncleared = end
 
 
-def start_wave_grad(job: Any, tile: Any, step: Any, work: Any) -> None:
+def start_wave_grad(job: Job, tile: Tile, work: Any) -> None:
     """Neighbouring chunks add to the same samples. So the even ones run first, and clear all that they reach; then
     the odd ones clear what lies between. No two threads meet, and every sum has a fixed order."""
-    begin = tile.first * job.hop - job.lead + job.reach * job.parity
-    end = tile.end * job.hop - job.lead + job.reach * (1 - job.parity)
-    tile.uncleared = 0 if tile.first == 0 else min(max(begin, 0), job.samples)
-    tile.uncleared_end = job.samples if tile.end == tile.frames else min(end, job.samples)
-    if tile.frames == 0:
-        _clear_up_to(job, tile, job.samples)
+    framing, chunk, parity, n_columns = job.framing, tile.chunk, job.queue.parity, job.grads.n_columns
+    begin = chunk.first * framing.hop - framing.lead + framing.halo * parity
+    end = chunk.end * framing.hop - framing.lead + framing.halo * (1 - parity)
+    chunk.uncleared = 0 if chunk.first == 0 else min(max(begin, 0), n_columns)
+    chunk.uncleared_end = n_columns if chunk.end == tile.item.n_frames else min(end, n_columns)
+    if tile.item.n_frames == 0:
+        _clear_up_to(job, tile, n_columns)
 
 
-def add_frames(job: Any, tile: Any, step: Any, work: Any) -> None:
-    """Overlap-add the frames' gradient into the waveform's. `offsets` has the place of every LANES-th sample's row,
-    and the rows between lie `stride` apart."""
+def finish_wave_grad(job: Job, tile: Tile, work: Any) -> None:
+    """Silent frames add nothing, and so leave only the clearing."""
+    _clear_up_to(job, tile, job.grads.n_columns)
+
+
+def overlap_add(job: Job, tile: Tile, work: Any, block_offsets: Address, row_pitch: Count) -> None:
+    """Add the frames' gradient to the waveform's. It lies in blocks of LANES samples' rows, `row_pitch` apart."""
     keep_loops_rolled()
-    hop, win, length, count = job.hop, job.win, tile.length, tile.count
-    blocks, pitch, staging = ints(step.offsets), step.stride, at(work, job.staging)
-    wave_grad, first = at(floats(job.wave_grad), tile.item * job.samples), tile.frame * hop - job.lead
+    framing, item, n_frames, n_columns = job.framing, tile.item, tile.n_frames, job.grads.n_columns
+    hop, win, blocks, staging = framing.hop, framing.win, ints(block_offsets), at(work, job.areas.staging)
+    wave_grad, first = _item_grad(job, tile), tile.first * hop - framing.lead
+    end = min(item.n_stored + n_columns - job.batch.n_samples, item.length)  # of the samples that get a gradient
     # Mirrored samples can lie past the tile's own end.
-    _clear_up_to(job, tile, job.samples if tile.frame + LANES >= tile.end else first + LANES * hop + 2 * job.reach)
+    is_last = tile.first + LANES >= tile.chunk.end
+    _clear_up_to(job, tile, n_columns if is_last else first + LANES * hop + 2 * framing.halo)
     for row in range((win - 1) % LANES + 1, LANES):
-        store(work, blocks[(win - 1) // LANES] + row * pitch, splat(0))
+        store(work, blocks[(win - 1) // LANES] + row * row_pitch, splat(0))
     for block in range((win + LANES - 1) // LANES):
         grad, row = at(work, blocks[block]), block * LANES
         start = first + row
-        if count == LANES and start >= 0 and start + (LANES - 1) * hop + LANES <= length:
-            add_transposed(grad, pitch, at(wave_grad, start), hop)
+        if n_frames == LANES and start >= 0 and start + (LANES - 1) * hop + LANES <= end:
+            add_transposed(grad, row_pitch, at(wave_grad, start), hop)
             continue
-        transpose(grad, pitch, staging, LANES)
-        for lane in range(count):
+        transpose(grad, row_pitch, staging, LANES)
+        for lane in range(n_frames):
             index = start + lane * hop
-            if 0 <= index <= length - LANES:
+            if 0 <= index <= end - LANES:
                 store(wave_grad, index, load(wave_grad, index) + load(staging, lane * LANES))
-            elif job.pad_mode != CONSTANT or -LANES < index < length:
+            elif framing.pad_mode != CONSTANT or -LANES < index < end:
                 for n in range(min(LANES, win - row)):
-                    sample = _source(job, index + n, length)
-                    if sample >= 0:
+                    sample = _sample_at(framing, index + n, item.length)
+                    if 0 <= sample < end:
                         wave_grad[sample] += staging[lane * LANES + n]
