@@ -7,11 +7,29 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from melfront.cli.messages import printable
 from melfront.cli.options import Channel, Checkpoint, Config, Preset, SampleRate, build_module, feature_option
 
 
+def _input_option(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Inputs")
+
+
+def _totals(summary: Any) -> str:
+    rarer = {
+        "listed twice": summary.repeated,
+        "passed over as not audio": summary.passed_over,
+        "no longer listed": summary.unlisted,
+        "pruned": summary.pruned,
+    }
+    return (
+        f"{summary.written} written ({summary.hours:.2f} hours), {summary.skipped} already done, "
+        f"{len(summary.failures)} failed" + "".join(f", {count} {what}" for what, count in rarer.items() if count)
+    )
+
+
 def extract(
-    inputs: Annotated[list[Path], Argument(help="Audio files, folders, manifests or Kaldi data directories.")],
+    inputs: Annotated[list[Path], Argument(help="Audio files, folders, manifests, shards or Kaldi data directories.")],
     out: Annotated[Path, Option("--out", "--output", "-o", help="The feature folder.")],
     preset: Preset = None,
     sample_rate: SampleRate = None,
@@ -30,9 +48,17 @@ def extract(
     file_format: Annotated[str, Option("--format", help="npy, ark or htk.")] = "npy",
     cmvn_stats: Annotated[bool, Option("--cmvn-stats", help="Also write the corpus's CMVN statistics.")] = False,
     channel: Channel = None,
-    allow_pipes: Annotated[bool, Option("--allow-pipes", help="Run the shell commands in a wav.scp.")] = False,
+    root: Annotated[Path | None, _input_option("The folder that a manifest's relative paths start from.")] = None,
+    columns: Annotated[
+        str | None, _input_option("Which column is the path, id, start, end or duration: path=file,start=begin:ms")
+    ] = None,
+    allow_pipes: Annotated[bool, _input_option("Run the shell commands in a manifest.", "--allow-pipes")] = False,
+    prune: Annotated[bool, _input_option("Delete the items that these inputs no longer list.", "--prune")] = False,
     jobs: Annotated[int | None, Option("--jobs", "-j", help="Worker processes; by default one a core.")] = None,
-    device: Annotated[str, Option(help="Where to compute: cpu, cuda, cuda:1 ...")] = "cpu",
+    device: Annotated[
+        str | None, Option(help="Where to compute: cpu, cuda, cuda:1 ... By default cpu, or cuda for a GPU back end.")
+    ] = None,
+    backend: Annotated[str | None, Option(help="auto, portable, numba, cuda or triton.")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a dask scheduler to run on.")] = None,
 ) -> None:
     """Turn audio into a folder of features. Run it again to finish an interrupted run."""
@@ -46,23 +72,24 @@ def extract(
     sizes = {"n_mfcc": n_mfcc, "n_mels": n_mels, "n_fft": n_fft, "win_length": win_length, "hop_length": hop_length}
     kind = None if log_mel is None else "LogMel" if log_mel else "MFCC"
     module = build_module(
-        preset, config, checkpoint, kind, {}, sample_rate=sample_rate, f_min=f_min, f_max=f_max, **sizes
+        preset, config, checkpoint, kind, backend=backend, sample_rate=sample_rate, f_min=f_min, f_max=f_max, **sizes
     )
     front_end, stages = split_stages(module)
+    device = device or ("cuda" if backend in ("cuda", "triton") else "cpu")
     if cmvn:
         stages.append(melfront.CMVN())
     if deltas:
         stages.append(melfront.Deltas(deltas, style="kaldi" if preset == "kaldi" else "htk"))
 
     console, reported = Console(stderr=True), 0
-    columns = bars.BarColumn(), bars.TaskProgressColumn(), "{task.description}", bars.TimeRemainingColumn(), "left"
-    bar = bars.Progress(*columns, console=console, auto_refresh=False, transient=True, disable=not console.is_terminal)
+    parts = bars.BarColumn(), bars.TaskProgressColumn(), "{task.description}", bars.TimeRemainingColumn(), "left"
+    bar = bars.Progress(*parts, console=console, auto_refresh=False, transient=True, disable=not console.is_terminal)
     task = bar.add_task("listing", total=1.0)
 
     def report(summary: Any) -> None:
         nonlocal reported
         for source, cause in summary.failures[reported:]:
-            print(f"failed: {source}: {cause}", file=sys.stderr)
+            print(printable(f"failed: {source}: {cause}"), file=sys.stderr)
         reported = len(summary.failures)
         bar.update(task, completed=summary.fraction, description=f"{summary.hours:.2f} hours done,", refresh=True)
 
@@ -71,14 +98,12 @@ def extract(
             summary = melfront.extract(
                 inputs, out, melfront.Pipeline(front_end, *stages), format=file_format, device=device,
                 jobs=available_cores() if jobs is None else jobs, scheduler=scheduler, channel=channel,
-                allow_pipes=allow_pipes, cmvn_stats=cmvn_stats, progress=report,
+                allow_pipes=allow_pipes, cmvn_stats=cmvn_stats, progress=report, root=root, columns=columns,
+                prune=prune,
             )  # fmt: skip
             report(summary)
     except OSError as error:
         raise OSError(f"stopped: {error}. What is finished is kept; run the same command to go on") from None
-    print(
-        f"{summary.written} written ({summary.hours:.2f} hours), {summary.skipped} already done, "
-        f"{len(summary.failures)} failed: {out}"
-    )
+    print(f"{_totals(summary)}: {printable(str(out))}")
     if summary.failures:
         raise typer.Exit(1)

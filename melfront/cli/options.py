@@ -25,38 +25,53 @@ def feature_option(text: str, *names: str) -> Any:
     return Option(*names, help=text, rich_help_panel=_PANEL)
 
 
+def _from_options(preset: str | None, kind: str | None, options: dict[str, Any]) -> Any:
+    import melfront
+    from melfront import presets
+    from melfront.layers.presets import later_stages
+
+    if not preset:
+        return getattr(melfront, kind or "MFCC")(**{"sample_rate": 16000, **options})
+    if kind is None or (kind == presets.find(preset).layer and "n_mfcc" not in options):
+        return melfront.preset(preset, **options)
+    front_end, stages = getattr(melfront, kind).preset(preset, **options), later_stages(preset)
+    return melfront.Pipeline(front_end, *stages) if stages else front_end
+
+
+def _from_config(path: Path, backend: str | None) -> Any:
+    import melfront
+    from melfront.corpus.inputs.text import lines
+    from melfront.json_text import parse_json
+
+    record = parse_json("".join(lines(path)), str(path))
+    is_folders = isinstance(record, dict) and "config" in record  # a feature folder's melfront.json
+    module = melfront.from_json(json.dumps(record["config"] if is_folders else record))
+    if backend is None:
+        return module
+    record = json.loads(melfront.to_json(module))
+    record["layers"][0]["options"]["backend"] = backend
+    return melfront.from_json(json.dumps(record))
+
+
 def build_module(
     preset: str | None,
     config: Path | None,
     checkpoint: Path | None,
     kind: str | None = None,
     forced: dict[str, Any] | None = None,
+    backend: str | None = None,
     **options: Any,
 ) -> Any:
     """`options` that are None were not given; `forced` ones apply unless there is a config."""
-    import melfront
     from melfront.storage import load_learned
 
     given = {name: value for name, value in options.items() if value is not None}
-    if config is not None:
-        if preset or kind or given:
-            raise ValueError("--config holds every setting: leave out --preset and the size options")
-        module = melfront.from_json(_config_text(config))
+    if config is None:
+        module = _from_options(preset, kind, given | (forced or {}) | ({"backend": backend} if backend else {}))
+    elif preset or kind or given:
+        raise ValueError("--config holds every setting: leave out --preset and the size options")
     else:
-        given |= forced or {}
-        # Whisper's original ends at the log-mel.
-        layer = getattr(melfront, kind or ("LogMel" if preset == "whisper" and "n_mfcc" not in given else "MFCC"))
-        module = layer.preset(preset, **given) if preset else layer(**{"sample_rate": 16000, **given})
+        module = _from_config(config, backend)
     if checkpoint is not None:
         load_learned(module, checkpoint)
     return module
-
-
-def _config_text(path: Path) -> str:
-    from melfront.corpus.inputs.text import lines
-
-    text = "".join(lines(path))
-    try:
-        return json.dumps(json.loads(text)["config"])  # a feature folder's record
-    except (ValueError, KeyError, TypeError):
-        return text

@@ -56,6 +56,12 @@ class Refused(NamedTuple):
     cause: str
 
 
+class PassedOver(NamedTuple):
+    """A file in a folder or an archive that is not audio by name."""
+
+    path: str
+
+
 def is_audio_name(name: str) -> bool:
     """By suffix, in any case. macOS leaves `._name.wav` beside a file on foreign disks, and that is not audio."""
     return os.path.splitext(name)[1].lower() in AUDIO_SUFFIXES and not os.path.basename(name).startswith("._")
@@ -64,10 +70,3 @@ def is_audio_name(name: str) -> bool:
 def id_below(path: str, folder: str) -> str:
     """Both are absolute and normalised, so slicing does what the far slower relpath would."""
     return os.path.splitext(path[len(folder) :].lstrip(os.sep))[0].replace(os.sep, "/")
-
-
-def locate(name: str, *folders: str) -> str:
-    """The absolute path of a name from a manifest: in the first folder that has it, with either kind of slash."""
-    spellings = dict.fromkeys((name, os.path.expanduser(name.replace("\\", "/"))))
-    paths = [os.path.abspath(os.path.join(folder, spelling)) for folder in folders for spelling in spellings]
-    return next(filter(os.path.lexists, paths), paths[0])

@@ -1,11 +1,9 @@
 """The extraction run: list the items, skip what is done, hand out the rest, and write the index."""
 
-import contextlib
 import os
-import re
-import shutil
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import torch
@@ -15,12 +13,17 @@ from melfront.audio import MAX_CHANNELS
 from melfront.config.checks import one_of, optional, whole
 from melfront.corpus.blocks import statistics
 from melfront.corpus.compute import check_device, compute
-from melfront.corpus.inputs import items_of
+from melfront.corpus.inputs import Reading
+from melfront.corpus.inputs.columns import parse_columns
+from melfront.corpus.listing import Listing
 from melfront.corpus.shard import Settings
 from melfront.corpus.store import folder
+from melfront.corpus.store.deleting import delete_files, delete_spent_archives
 from melfront.corpus.store.folder import Entry
 from melfront.corpus.store.formats import FORMATS, MatrixFormat
+from melfront.corpus.store.index import write_index
 from melfront.corpus.store.journal import Journal
+from melfront.corpus.store.opening import begin_writing, opened
 from melfront.corpus.summary import Summary
 from melfront.layers.mfcc import MFCC
 from melfront.storage import to_json
@@ -28,52 +31,54 @@ from melfront.storage import to_json
 PathLike = str | os.PathLike[str]
 
 
-def _list_items(inputs: list[Path], journal: Journal, summary: Summary, file_format: str, allow_pipes: bool) -> None:
-    for path in inputs:
-        origin, count = os.path.abspath(path), 0
-        for count, item in enumerate(items_of(path), 1):  # noqa: B007 (read below)
-            if file_format == "ark":
-                item = item._replace(id=re.sub(r"\s", "_", item.id))  # a key is one word
-            refusal = "it is a shell command, which runs only with --allow-pipes" * (
-                item.is_command and not allow_pipes
-            )
-            if problem := refusal or folder.name_problem(item.id) or journal.want(item, origin):
-                summary.fail(item, problem)
-        if not count:
-            summary.failures.append((origin, "it holds no audio files"))
+def _warn_of(entries: Iterable[Entry], what: str) -> int:
+    count, names = 0, []
+    for count, entry in enumerate(entries, 1):
+        names += [repr(entry.id)] if count <= 5 else []
+    if count:
+        warnings.warn(f"{what}: {', '.join(names)}" + (f" and {count - 5} more" if count > 5 else ""), stacklevel=4)
+    return count
+
+
+def _settle_unlisted(journal: Journal, listing: Listing, summary: Summary, prune: bool) -> list[Entry]:
+    """Report the items that the inputs no longer list, or take them out of the journal. Returns those taken out."""
+    if not prune:
+        _warn_of(journal.lost(), "missing or damaged features, which no input lists, are left out of the index")
+        what = "items that their input no longer lists are kept, unless --prune deletes them"
+        summary.unlisted = _warn_of(journal.unlisted(listing.complete), what)
+        return []
+    # A path, and the id made of it, may come out otherwise while the audio is away.
+    what = "items that their input no longer lists are not pruned, since some of its audio is absent"
+    summary.unlisted = _warn_of(journal.unlisted(listing.complete & listing.lacking_audio), what)
+    pruned = [*journal.unlisted(listing.complete - listing.lacking_audio), *journal.lost()]
+    journal.forget(pruned)
+    summary.pruned = len(pruned)
+    return pruned
 
 
 def _publish(journal: Journal, out: Path, matrices: MatrixFormat, cmvn_stats: bool) -> None:
     if matrices.name == "ark":
         folder.write_scp(out, journal.entries())
-        used = {entry.file for entry in journal.entries()}
-        for archive in (out / folder.ARCHIVES).glob("?" * 32 + ".ark"):
-            if archive.relative_to(out).as_posix() not in used:  # from a killed run, or wholly redone
-                archive.unlink()
-    if cmvn_stats and next(journal.entries(), None):
-        step = 1 << 16
-        pieces = (
-            matrices.read(out / entry.file, entry.start, min(step, entry.frames - first), entry.columns, first)
+    if not next(journal.entries(), None):
+        (out / folder.STATISTICS).unlink(missing_ok=True)
+    elif cmvn_stats or (out / folder.STATISTICS).exists():
+        blocks = (
+            block
             for entry in journal.entries()
-            for first in range(0, max(entry.frames, 1), step)
+            for block in matrices.read_blocks(out / entry.file, entry.start, entry.frames, entry.columns, 1 << 16)
         )
-        folder.write_statistics(out, statistics(pieces))
-    folder.write_index(out, journal.entries())
+        folder.write_statistics(out, statistics(blocks))
+    write_index(out, journal.entries())
+    (out / folder.UNFINISHED).unlink(missing_ok=True)
 
 
-@contextlib.contextmanager
-def _opened(out: Path, record: dict) -> Iterator[Journal]:
-    """The folder, locked and ready for this run."""
-    folder.check_usable(out, record)
-    out.mkdir(parents=True, exist_ok=True)
-    with contextlib.closing(Journal(out)) as journal:
-        folder.check_usable(out, record)  # another run may have made it in the meantime
-        shutil.rmtree(out / folder.SCRATCH, ignore_errors=True)
-        (out / folder.SCRATCH).mkdir(exist_ok=True)
-        try:
-            yield journal
-        finally:
-            shutil.rmtree(out / folder.SCRATCH, ignore_errors=True)
+def _existing(inputs: PathLike | Iterable[PathLike], summary: Summary) -> list[Path]:
+    paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    missing = [str(path) for path in paths if not path.exists()]
+    if missing and len(missing) == len(paths):
+        raise ValueError(f"there is no file or folder {', '.join(missing)}")
+    summary.failures += [(path, "there is no such file or folder") for path in missing]
+    return [path for path in paths if path.exists()]
 
 
 def extract(
@@ -89,46 +94,57 @@ def extract(
     allow_pipes: bool = False,
     cmvn_stats: bool = False,
     progress: Callable[[Summary], None] | None = None,
+    root: PathLike | None = None,
+    columns: str | Mapping[str, str | int | None] | None = None,
+    prune: bool = False,
 ) -> Summary:
-    """Write the features of audio files, folders, manifests and Kaldi data directories to the folder `out`.
+    """Write the features of audio files, folders, manifests, shards and Kaldi data directories to the folder `out`.
 
     `module` is a front-end or a Pipeline, by default MFCC(16000). Calling again finishes what is left. An item
     that fails is listed in the summary, and the rest go on; an OSError means that `out` cannot be written.
-    docs/corpora.md describes the inputs, the options and the folder.
+
+    `root` is the folder that a manifest's relative paths start from. `columns` names a table's columns, as in
+    {"path": "recording", "start": "begin:ms"}. `prune` deletes the items that these inputs once listed, and no
+    longer do. docs/corpora.md describes the inputs, the options and the folder.
     """
-    paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    if missing := [str(path) for path in paths if not path.exists()]:
-        if len(missing) == len(paths):
-            raise ValueError(f"there is no file or folder {', '.join(missing)}")
-        paths = [path for path in paths if path.exists()]
+    summary = Summary()
+    paths = _existing(inputs, summary)
+    if root is not None and not os.path.isdir(root):
+        raise ValueError(f"the root {os.fspath(root)} is not a folder")
     module, out = MFCC(16000) if module is None else module, Path(out).resolve()
     matrices, jobs = MatrixFormat.of(one_of(*FORMATS)("format", format), module), whole(1, 1024)("jobs", jobs)
     channel = optional(whole(0, MAX_CHANNELS - 1))("channel", channel)
     settings = Settings(
         to_json(module), out, matrices, check_device(device, scheduler is None), channel, os.getcwd(), 0
     )
-    summary = Summary(failures=[(path, "there is no such file or folder") for path in missing])
+    reading = Reading(None if root is None else os.path.abspath(root), parse_columns(columns), channel)
     record = folder.new_record(settings.config, format, channel)
-
-    def is_whole(entry: Entry) -> bool:
-        path = out / entry.file
-        return path.is_file() and path.stat().st_size >= matrices.end(entry.start, entry.frames, entry.columns)
-
     try:
-        with _opened(out, record) as journal:
-            _list_items(paths, journal, summary, format, allow_pipes)
-            summary.skipped = journal.skip_finished(is_whole)
-            cmvn_stats = cmvn_stats or (out / folder.STATISTICS).exists()
+        with opened(out, record) as journal:
+            archives = journal.files() if format == "ark" else set()
+            journal.find_broken(lambda one: matrices.is_whole(f"{out}/{one.file}", one.start, one.frames, one.columns))
+            listing = Listing(
+                journal, summary, reading, out, is_ark=format == "ark", allow_pipes=allow_pipes, prune=prune
+            )
+            for path in paths:
+                listing.add(path)
+            unchanged, absent = journal.skip_finished()
+            summary.skipped = unchanged + absent
+            if absent:
+                warnings.warn(
+                    f"the audio of finished items is absent ({absent}): their features are kept", stacklevel=2
+                )
             if journal.remaining()[0]:
-                folder.write_record(out, record)
-                for name in (folder.INDEX, folder.SCP, folder.STATISTICS):  # they describe a finished folder
-                    (out / name).unlink(missing_ok=True)
-                if format == "ark":
-                    (out / folder.ARCHIVES).mkdir(exist_ok=True)
+                begin_writing(out, journal, record)
                 compute(journal, settings, summary, jobs, scheduler, progress or (lambda _: None))
             if (out / folder.RECORD).exists():
+                pruned = _settle_unlisted(journal, listing, summary, prune)
                 _publish(journal, out, matrices, cmvn_stats)
+                if format == "ark":
+                    delete_spent_archives(out, matrices, journal, archives)
+                else:
+                    delete_files(out, matrices, pruned)
     except sqlite3.Error as error:
-        raise OSError(f"cannot update {out / folder.JOURNAL} (is the disk full?): {error}") from None
+        raise OSError(f"cannot update {out / folder.JOURNAL} or its temporary files: {error}") from None
     summary.fraction = 1.0
     return summary

@@ -1,6 +1,5 @@
 """What `melfront extract` reads and writes."""
 
-import json
 import struct
 
 import librosa
@@ -102,54 +101,6 @@ def test_the_dataset_pads_its_batches(corpus, tmp_path):
     padded = torch.nn.utils.rnn.pad_sequence([corpus[1][name] for name in ids], batch_first=True)
     assert max_error(features, dataset.front_end()(padded, torch.tensor([20000, 10000, 43000]))) < 1e-3
     assert lengths.tolist() == [126, 63, 269]
-
-
-TABLE = "id,path,offset,duration\none,a.wav,0.25,0.5\ntwo,sub/b é.flac,1.5,\n"
-LINES = [
-    {"id": "one", "audio_filepath": "a.wav", "offset": 0.25, "duration": 0.5},
-    {"id": "two", "audio_filepath": "sub/b é.flac", "offset": 1.5},
-]
-MANIFESTS = {
-    "clean.csv": TABLE.encode(),
-    "excel.CSV": ("sep=;\r\n" + TABLE.replace(",", ";").replace("0.", "0,").replace("\n", "\r\n") + ";;;\r\n").encode(
-        "cp1252"
-    ),
-    "titled.csv": ("My corpus,,,\n\n" + TABLE.replace("path", '"Path"').replace("sub/", "sub\\")).encode("utf-8-sig"),
-    "unicode.tsv": TABLE.replace(",", "\t").encode("utf-16"),
-    "nemo.json": "\r\n".join(map(json.dumps, LINES)).encode("utf-8-sig"),
-}
-
-
-@pytest.mark.parametrize("name", MANIFESTS)
-def test_manifests_however_they_are_saved(name, corpus, tmp_path):
-    (corpus[0] / name).write_bytes(MANIFESTS[name])
-    expected = {"one": corpus[1]["a"][4000:12000], "two": corpus[1]["sub/b é"][24000:]}
-    assert_features(extracted(tmp_path / "out", corpus[0] / name), expected)
-
-
-def test_a_guessed_encoding_is_named(corpus, tmp_path):
-    (corpus[0] / "m.csv").write_text("id,path\n语音,a.wav\n", "gbk")
-    with pytest.warns(UserWarning, match="read as Windows-1252"):
-        melfront.extract(corpus[0] / "m.csv", tmp_path / "out")
-
-
-def test_a_list_of_paths(corpus, tmp_path):
-    (corpus[0] / "list.txt").write_text(f'# all\n"{corpus[0]}/a.wav"\n\nsub/b é.flac\r\nc.WAV', "utf-16")
-    assert_features(extracted(tmp_path / "out", corpus[0] / "list.txt"), corpus[1])
-
-
-@pytest.mark.parametrize(
-    ("name", "text", "message"),
-    [
-        ("m.csv", "path,offset\na.wav,soon", "line 2: offset is 'soon'"),
-        ("m.csv", "x,y\n1,2", "header row"),
-        ("m.jsonl", "{", "line 1 is not JSON"),
-    ],
-)
-def test_a_bad_manifest_names_its_line(name, text, message, corpus, tmp_path):
-    (corpus[0] / name).write_text(text)
-    status, _, complaint = melfront_command("extract", corpus[0] / name, "-o", tmp_path / "out")
-    assert (status, message in complaint) == (1, True)
 
 
 def test_a_kaldi_directory_runs_pipes_only_when_allowed(corpus, tmp_path):

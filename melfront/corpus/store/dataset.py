@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from torch.utils.data import Dataset
 
 from melfront.corpus.store import folder
 from melfront.corpus.store.formats import MatrixFormat
+from melfront.corpus.store.index import read_index
 from melfront.layers.cmvn import CMVN
 from melfront.storage import from_json
 
@@ -31,7 +33,11 @@ class FeatureDataset(Dataset):
         self.path = Path(path)
         self._record = folder.read_record(self.path)
         self._format = MatrixFormat(self._record["file_format"])
-        self.entries = list(folder.read_index(self.path))
+        self.entries = list(read_index(self.path, self._record["version"]))
+        if (self.path / folder.UNFINISHED).exists():
+            warnings.warn(
+                f"the latest run on {path} has not finished: these are the items from before it", stacklevel=2
+            )
 
     def __len__(self) -> int:
         return len(self.entries)

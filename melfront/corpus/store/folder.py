@@ -1,21 +1,27 @@
-"""A feature folder's own files: the record of its settings, its index and its statistics."""
+"""A feature folder's own files: the record of its settings, Kaldi's script file and the statistics."""
 
 import contextlib
-import csv
+import errno
 import json
 import os
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
+from melfront.corpus.store.formats import FORMATS
+from melfront.json_text import parse_json
 from melfront.storage import check_version, from_json, to_json
 
-FORMAT, VERSION = "melfront-features", 1
+FORMAT, VERSION = "melfront-features", 2
 RECORD, INDEX, SCP, STATISTICS = "melfront.json", "index.tsv", "feats.scp", "cmvn.txt"
 JOURNAL, SCRATCH, ARCHIVES = "journal.sqlite", ".partial", "archives"
-_TEXT: dict[str, Any] = {"encoding": "utf-8", "errors": "surrogateescape", "newline": ""}
+UNFINISHED = ".unfinished"  # there while the index is older than the latest run
+OWNER = ".owner"  # stands in for the lock, where the file system has none
+TEXT: dict[str, Any] = {"encoding": "utf-8", "errors": "surrogateescape", "newline": ""}
+_RESERVED = (RECORD, INDEX, SCP, STATISTICS, SCRATCH, UNFINISHED, OWNER)
 
 
 class Entry(NamedTuple):
@@ -29,32 +35,54 @@ class Entry(NamedTuple):
     start: int
 
 
+class LostRecord(ValueError):
+    """melfront.json is missing or damaged."""
+
+
 def name_problem(name: str) -> str:
-    """Why an id cannot name a file inside the folder, or "" if it can."""
-    parts = name.replace("\\", "/").split("/")
-    if {"", ".", ".."} & set(parts) or os.path.splitdrive(name)[0] or min(name) < " ":
+    """Why an id cannot name a file inside the folder, or "" if it can. A suffix follows, so it may end in dots."""
+    *folders, last = re.split(r"[/\\]" if os.name == "nt" else "/", name)
+    climbs_on_windows = ".." in re.split(r"[/\\]", name)[:-1]
+    if not last or {"", "."} & set(folders) or climbs_on_windows or os.path.splitdrive(name)[0] or "\0" in name:
         return f"its id {name!r} is not a plain path inside the output folder"
-    if len(parts) > 1 and parts[0].lower().startswith((RECORD, INDEX, SCP, STATISTICS, JOURNAL, SCRATCH)):
+    if folders and (folders[0].lower() in _RESERVED or folders[0].lower().startswith(JOURNAL)):
         return f"its id {name!r} starts with a name that the output folder needs for itself"
     return ""
 
 
 @contextlib.contextmanager
-def _replacing(out: Path, name: str) -> Iterator[TextIO]:
+def replacing(out: Path, name: str) -> Iterator[TextIO]:
+    """A file that takes the old one's place only once it is whole, and on the disk."""
     partial = out / SCRATCH / name
-    with partial.open("w", **_TEXT) as file:
+    with partial.open("w", **TEXT) as file:
         yield file
+        file.flush()
+        sync(file.fileno())
     os.replace(partial, out / name)
+
+
+def sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):  # some network file systems cannot
+            raise
 
 
 def read_record(out: Path) -> dict[str, Any]:
     try:
-        record = json.loads((out / RECORD).read_bytes())
-    except FileNotFoundError:
-        raise ValueError(f"{out} is not a feature folder: it has no {RECORD}") from None
+        record = parse_json((out / RECORD).read_bytes(), "it")
+    except (FileNotFoundError, NotADirectoryError):
+        if os.path.exists(out / JOURNAL) and os.path.exists(out / INDEX):
+            raise LostRecord(f"{out} has lost its {RECORD}: run its extraction again") from None
+        raise LostRecord(f"{out} is not a feature folder: it has no {RECORD}") from None
     except ValueError as error:
-        raise ValueError(f"{out / RECORD} is damaged: {error}") from None
+        raise LostRecord(f"{out / RECORD} is damaged: {error}") from None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise LostRecord(f'{out / RECORD} is damaged, or not a feature folder\'s: it lacks "format": "{FORMAT}"')
     check_version(record, FORMAT, VERSION)
+    if record.get("file_format") not in FORMATS or not {"channel", "config"} <= record.keys():
+        raise LostRecord(f"{out / RECORD} is damaged: it lacks some of the settings")
     return record
 
 
@@ -69,69 +97,57 @@ def _flat_settings(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def new_record(config: str, file_format: str, channel: int | None) -> dict[str, Any]:
+    settings = json.loads(config)
+    settings["layers"][0]["options"].pop("backend", None)  # the folder may be read on a machine that lacks it
     return {
         "format": FORMAT,
         "version": VERSION,
         "file_format": file_format,
         "channel": channel,
-        "config": json.loads(config),
+        "config": settings,
     }
 
 
-def check_usable(out: Path, record: dict[str, Any]) -> None:
-    """Refuse a folder whose features this run would overwrite or mix with others."""
-    if (out / RECORD).exists():
-        theirs, ours = _flat_settings(read_record(out)), _flat_settings(record)
-        changes = [
-            f"{key} was {theirs.get(key)!s:.40}, not {ours[key]!s:.40}" for key in ours if theirs.get(key) != ours[key]
-        ]
-        if changes:
-            raise ValueError(f"{out} was made with other settings ({'; '.join(changes[:4])}): choose another folder")
-    elif out.exists() and not out.is_dir():
-        raise ValueError(f"{out} is a file: the output must be a folder")
-    else:
-        for pattern in (INDEX, SCP, STATISTICS, f"**/*.{record['file_format']}"):
-            if found := next(out.glob(pattern), None):
-                raise ValueError(f"{out} holds {found.name}, which melfront did not write: choose another folder")
+def check_same_settings(out: Path, theirs: dict[str, Any], ours: dict[str, Any]) -> None:
+    """Refuse to mix this run's features with others."""
+    old, new = _flat_settings(theirs), _flat_settings(ours)
+    if changes := [f"{key} was {old.get(key)!s:.40}, not {new[key]!s:.40}" for key in new if old.get(key) != new[key]]:
+        raise ValueError(f"{out} was made with other settings ({'; '.join(changes[:4])}): choose another folder")
 
 
-def write_record(out: Path, record: dict[str, Any]) -> None:
-    if not (out / RECORD).exists():
-        with _replacing(out, RECORD) as file:
-            json.dump(record, file, indent=1)
-
-
-def write_index(out: Path, entries: Iterable[Entry]) -> None:
-    with _replacing(out, INDEX) as file:
-        table = csv.writer(file, delimiter="\t", lineterminator="\n")
-        table.writerow(Entry._fields)
-        table.writerows(entries)
-
-
-def read_index(out: Path) -> Iterator[Entry]:
-    if not (out / INDEX).exists():
-        raise ValueError(f"{out} has no {INDEX}, so its extraction has not finished: run the same command again")
-    with (out / INDEX).open(**_TEXT) as file:
-        for row in csv.DictReader(file, delimiter="\t"):
-            if name_problem(row["file"]):
-                raise ValueError(f"{out / INDEX} names {row['file']!r}, which is outside the folder")
-            yield Entry(
-                row["id"], row["source"], int(row["frames"]), int(row["columns"]), row["file"], int(row["start"])
+def check_no_features(out: Path, file_format: str) -> None:
+    """Refuse a folder without a record if this run could overwrite something in it."""
+    for pattern in (INDEX, SCP, STATISTICS, f"**/*.{file_format}"):
+        if found := next(out.glob(pattern), None):
+            raise ValueError(
+                f"{out} holds {found.name} but no {RECORD}, so melfront did not write it or its settings are lost: "
+                "choose another folder"
             )
 
 
+def write_record(out: Path, record: dict[str, Any]) -> None:
+    with replacing(out, RECORD) as file:
+        json.dump(record, file, indent=1)
+
+
 def write_scp(out: Path, entries: Iterable[Entry]) -> None:
-    with _replacing(out, SCP) as file:
+    with replacing(out, SCP) as file:
         file.writelines(f"{entry.id} {out / entry.file}:{entry.start}\n" for entry in entries)
 
 
 def write_statistics(out: Path, table: np.ndarray) -> None:
     """As a Kaldi text matrix, which apply-cmvn reads."""
-    with _replacing(out, STATISTICS) as file:
+    with replacing(out, STATISTICS) as file:
         file.write(" [\n" + "\n".join("  " + " ".join(map(repr, row)) for row in table.tolist()) + " ]\n")
 
 
 def read_statistics(out: Path) -> np.ndarray:
     if not (out / STATISTICS).exists():
         raise ValueError(f"{out} has no {STATISTICS}: run its extraction again with --cmvn-stats")
-    return np.array((out / STATISTICS).read_text().strip(" []\n").split(), dtype=np.float64).reshape(2, -1)
+    try:
+        text = (out / STATISTICS).read_text("ascii").strip()
+        if text.endswith("]"):
+            return np.array([row.split() for row in text.strip("[] \n").splitlines()], np.float64).reshape(2, -1)
+    except ValueError:
+        pass
+    raise ValueError(f"{out / STATISTICS} is damaged: run the extraction again to restore it")

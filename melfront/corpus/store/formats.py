@@ -3,8 +3,10 @@
 Each is a header of fixed size and then float32 rows, so a long matrix can be written as it is computed.
 """
 
+import math
+import os
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -14,6 +16,7 @@ from torch import nn
 from melfront.layers.cmvn import CMVN
 from melfront.layers.deltas import Deltas
 from melfront.layers.pipeline import split_stages
+from melfront.layers.stack_frames import StackFrames
 
 FORMATS = ("npy", "ark", "htk")
 _HEADER_BYTES = {"npy": 128, "ark": 15, "htk": 12}
@@ -27,8 +30,9 @@ def htk_kind(module: nn.Module) -> int:
     config, plan = front_end.config, front_end.plan
     if (config.dct and config.dct.c0 == "first") or (plan.energy != "none" and plan.energy_first):
         return _USER
+    replaces_c0 = config.energy.energy is not None and config.energy.energy_position == "c0"
     kind = _MFCC if config.dct else _FBANK if config.compression else _MELSPEC
-    kind |= _E * (plan.energy != "none") | _C0 * bool(config.dct and config.dct.c0 and not front_end._replaces_c0)
+    kind |= _E * (plan.energy != "none") | _C0 * bool(config.dct and config.dct.c0 and not replaces_c0)
     for stage in stages:
         if isinstance(stage, Deltas) and stage.order <= 3 and not kind & _D:
             kind |= sum((_D, _A, _T)[: stage.order])
@@ -39,6 +43,13 @@ def htk_kind(module: nn.Module) -> int:
     return kind
 
 
+def frame_period(module: nn.Module) -> float:
+    """The seconds from one frame of the module's output to the next."""
+    front_end, stages = split_stages(module)
+    stride = math.prod(stage.stride for stage in stages if isinstance(stage, StackFrames))
+    return stride * front_end.stft.hop_length / front_end.sample_rate
+
+
 class MatrixFormat(NamedTuple):
     name: str
     htk_period: int = 0  # between frames, in units of 100 ns
@@ -46,8 +57,7 @@ class MatrixFormat(NamedTuple):
 
     @classmethod
     def of(cls, name: str, module: nn.Module) -> "MatrixFormat":
-        front_end = split_stages(module)[0]
-        return cls(name, round(1e7 * front_end.stft.hop_length / front_end.sample_rate), htk_kind(module))
+        return cls(name, round(1e7 * frame_period(module)), htk_kind(module))
 
     @property
     def dtype(self) -> str:
@@ -81,8 +91,46 @@ class MatrixFormat(NamedTuple):
         """The byte after a matrix that starts at byte `start`."""
         return start + _HEADER_BYTES[self.name] + 4 * frames * columns
 
-    def read(self, path: Path, start: int, frames: int, columns: int, first_frame: int = 0) -> np.ndarray:
-        values = np.fromfile(path, self.dtype, frames * columns, offset=self.end(start, first_frame, columns))
-        if len(values) != frames * columns:
-            raise ValueError(f"{path} is cut short: run the extraction again to restore it")
-        return values.reshape(frames, columns).astype(np.float32, copy=False)
+    def _is_at(self, file: BinaryIO, start: int, frames: int, columns: int) -> bool:
+        if min(start, frames, columns) < 0 or os.fstat(file.fileno()).st_size < self.end(start, frames, columns):
+            return False
+        file.seek(start)
+        header = file.read(_HEADER_BYTES[self.name])
+        if self.name == "htk":  # the period and the kind do not bear on reading
+            return struct.unpack(">i4xH2x", header) == (frames, 4 * columns)
+        return header == self._header(frames, columns)
+
+    def is_whole(self, path: str | Path, start: int, frames: int, columns: int) -> bool:
+        """Whether a matrix of this shape starts there, by its header and the file's size."""
+        try:
+            with open(path, "rb", buffering=0) as file:
+                return self._is_at(file, start, frames, columns)
+        except OSError:
+            return False
+
+    def read(self, path: Path, start: int, frames: int, columns: int) -> np.ndarray:
+        return next(self.read_blocks(path, start, frames, columns, max(frames, 1)))
+
+    def read_blocks(self, path: Path, start: int, frames: int, columns: int, step: int) -> Iterator[np.ndarray]:
+        """At least one block, each of at most `step` frames."""
+        try:
+            file = path.open("rb")
+        except FileNotFoundError as error:
+            raise FileNotFoundError(error.errno, "features are missing: run the extraction again", str(path)) from None
+        with file:
+            if not self._is_at(file, start, frames, columns):
+                raise ValueError(f"{path} is cut short or changed: run the extraction again to restore it")
+            for first in range(0, max(frames, 1), step):
+                count = min(step, frames - first)
+                values = np.fromfile(file, self.dtype, count * columns)
+                yield values.reshape(count, columns).astype(np.float32, copy=False)
+
+    def archive_keys(self, path: Path) -> Iterator[str]:
+        """The ids in an ark file. A ValueError means that it is not one that `write` made, or not whole."""
+        with path.open("rb") as file:
+            while head := file.read(4096):
+                key, mark, rest = head.partition(b" \0BFM ")
+                if not mark or len(rest) < 10 or min(shape := struct.unpack_from("<xixi", rest)) < 0:
+                    raise ValueError(f"{path} is damaged")
+                file.seek(self.end(file.tell() - len(head) + len(key) + 1, *shape))
+                yield os.fsdecode(key)

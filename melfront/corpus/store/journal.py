@@ -2,40 +2,82 @@
 
 SQLite gives three things at once: updates that survive a kill, memory that does not grow with the corpus, and
 a lock that ends with its process. Names are stored as bytes, since a file's need not be valid text.
+
+A row of `done` stays until its replacement is recorded or the user prunes it. One whose matrix is not whole is only
+left out of the index, since the fault may pass.
 """
 
 import contextlib
+import functools
+import json
 import os
 import sqlite3
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from melfront.corpus.items import Item
+from melfront.corpus.items import Item, Member
 from melfront.corpus.store.folder import JOURNAL, Entry
 
+# origin: the input that listed the item. stamp: the source's size and time, or "" if it is absent.
+# detail: the rest of the Item, as JSON. label: the source as the index shows it, if that is not its path.
 _SCHEMA = """
 PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA synchronous = NORMAL;
 BEGIN EXCLUSIVE;
 CREATE TABLE IF NOT EXISTS done (
     key BLOB PRIMARY KEY, id BLOB, source BLOB, frames INT, columns INT, file BLOB, start INT,
-    offset REAL, duration REAL, origin BLOB, stamp TEXT
+    offset REAL, duration REAL, origin BLOB, stamp TEXT, detail TEXT, label BLOB
 ) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS settings (record TEXT);
 CREATE TEMP TABLE wanted (
-    key BLOB PRIMARY KEY, id BLOB, source BLOB, offset REAL, duration REAL, is_command INT,
-    origin BLOB, stamp TEXT, size INT
+    key BLOB PRIMARY KEY, id BLOB, source BLOB, offset REAL, duration REAL, detail TEXT, label BLOB,
+    is_command INT, origin BLOB, stamp TEXT, size INT, position INT
 ) WITHOUT ROWID;
+CREATE TEMP TABLE listed (key BLOB PRIMARY KEY) WITHOUT ROWID;
+CREATE TEMP TABLE broken (key BLOB PRIMARY KEY) WITHOUT ROWID;
 COMMIT;
 """
-_ENTRY = "done.id, done.source, frames, columns, file, start"
+_FROM_VERSION_1 = """
+BEGIN;
+ALTER TABLE done ADD COLUMN detail TEXT;
+ALTER TABLE done ADD COLUMN label BLOB;
+COMMIT;
+"""
+_ENTRY = "id, coalesce(label, source), frames, columns, file, start"
+_SAME_AUDIO = " AND ".join(
+    f"done.{name} IS wanted.{name}" for name in ("key", "source", "offset", "duration", "detail")
+)
+_IS_WHOLE = "done.key NOT IN broken"
+
+
+class DamagedJournal(Exception):
+    pass
+
+
+class Holder(NamedTuple):
+    """The audio that has an id."""
+
+    source: str
+    label: str
+    is_same: bool  # as the item's that was asked about
+    origin: str | None  # None if the row was recovered from the index
+    stamp: str | None
 
 
 def _plain(row: tuple) -> list:
     return [os.fsdecode(value) if isinstance(value, bytes) else value for value in row]
 
 
-def _measure(item: Item) -> tuple[str, int]:
+def _audio(item: Item) -> tuple:
+    """(source, offset, duration, detail)"""
+    is_plain = item.member is None and not item.in_samples and item.channel is None
+    detail = None if is_plain else json.dumps([item.member, item.in_samples, item.channel])
+    return os.fsencode(item.source), item.offset, item.duration, detail
+
+
+def measure(item: Item) -> tuple[str, int]:
     """A stamp that changes when the source does, and the item's rough size in bytes."""
     found = []
     for word in [word.strip("'\"") for word in item.source.split()] if item.is_command else [item.source]:
@@ -43,18 +85,27 @@ def _measure(item: Item) -> tuple[str, int]:
             if stat.S_ISREG((status := os.stat(word)).st_mode):
                 found.append(status)
     stamp = " ".join(f"{status.st_size}:{status.st_mtime_ns}" for status in found)
-    return stamp, round(32000 * item.duration) if item.duration else sum(status.st_size for status in found)
+    if item.duration:
+        return stamp, round(item.duration * (2 if item.in_samples else 32000))
+    return stamp, min(item.member.size or 1 << 18, 1 << 40) if item.member else sum(one.st_size for one in found)
 
 
 class Journal:
-    def __init__(self, out: Path) -> None:
-        self._base = sqlite3.connect(out / JOURNAL, timeout=0)
+    def __init__(self, out: Path, has_locks: bool = True) -> None:
+        address = (out / JOURNAL).as_uri() + "?nolock=1"
+        self._base = sqlite3.connect(out / JOURNAL if has_locks else address, timeout=0, uri=not has_locks)
         try:
             self._base.executescript(_SCHEMA)
-        except sqlite3.Error as error:
+            if self._base.execute("PRAGMA main.quick_check(1)").fetchone() != ("ok",):
+                raise sqlite3.DatabaseError("its pages do not fit together")
+            if "detail" not in [row[1] for row in self._base.execute("PRAGMA table_info(done)")]:
+                self._base.executescript(_FROM_VERSION_1)
+        except (sqlite3.Error, UnicodeError) as error:
             self._base.close()
             if "locked" in str(error):
                 raise ValueError(f"{out} is in use by another run: wait for it, or choose another folder") from None
+            if type(error) in (sqlite3.DatabaseError, UnicodeDecodeError) or "file format" in str(error):
+                raise DamagedJournal(str(error)) from None
             raise
         self._ignores_case = (out / JOURNAL.upper()).exists()
 
@@ -64,63 +115,136 @@ class Journal:
     def _key(self, name: str) -> bytes:
         return os.fsencode(name.casefold() if self._ignores_case else name)
 
-    def want(self, item: Item, origin: str) -> str:
-        """Add an item to this run. Returns why its name is taken, or ""."""
-        key, piece = self._key(item.id), (os.fsencode(item.source), item.offset, item.duration)
-        query = "SELECT source, offset, duration, origin FROM {} WHERE key = ?"
-        if rival := self._base.execute(query.format("wanted"), (key,)).fetchone():
-            if rival[:3] == piece:
-                return ""  # listed twice
-        elif rival := self._base.execute(query.format("done"), (key,)).fetchone():
-            # An input may point an id of its own elsewhere, and a corpus may move.
-            moved = not item.is_command and not os.path.exists(rival[0])
-            rival = None if rival[:3] == piece or rival[3] == os.fsencode(origin) or moved else rival
-        if rival:
-            return f"its output name {item.id!r} is taken by {os.fsdecode(rival[0])}: rename one, or list them with ids"
-        row = key, os.fsencode(item.id), *piece, item.is_command, os.fsencode(origin), *_measure(item)
-        self._base.execute("INSERT INTO wanted VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
-        return ""
+    def _count(self, rows: str, *values: object) -> int:
+        return self._base.execute(f"SELECT count(*) FROM {rows}", values).fetchone()[0]
 
-    def skip_finished(self, is_whole: Callable[[Entry], bool]) -> int:
-        """Take what is done and unchanged off the list, and forget the rest of it. Returns how many were done."""
+    # The folder as it was found
+
+    def is_empty(self) -> bool:
+        return not self._count("(SELECT 1 FROM done LIMIT 1)")
+
+    def saved_record(self) -> str | None:
+        """A copy of melfront.json."""
+        return next((row[0] for row in self._base.execute("SELECT record FROM settings").fetchall()), None)
+
+    def save_record(self, text: str) -> None:
+        if self.saved_record() != text:
+            self._base.execute("DELETE FROM settings")
+            self._base.execute("INSERT INTO settings VALUES (?)", (text,))
+            self._base.commit()
+
+    def recover(self, entries: Iterable[Entry]) -> None:
+        """Take in an index's rows. They have no stamps, so they are redone when an input lists them."""
+        self._base.executemany(
+            "INSERT OR IGNORE INTO done (key, id, source, frames, columns, file, start) VALUES (?, ?, ?, ?, ?, ?, ?)",
+            ([self._key(entry.id), *(os.fsencode(v) if isinstance(v, str) else v for v in entry)] for entry in entries),
+        )
+        self._base.commit()
+
+    def find_broken(self, is_whole: Callable[[Entry], bool]) -> None:
+        for key, *row in self._base.execute(f"SELECT key, {_ENTRY} FROM done"):
+            if not is_whole(Entry(*_plain(tuple(row)))):
+                self._base.execute("INSERT INTO broken VALUES (?)", (key,))
+
+    # Listing
+
+    def _holder(self, item: Item, rows: str) -> Holder | None:
+        query = f"SELECT source, offset, duration, detail, coalesce(label, source), origin, stamp FROM {rows}"
+        if (row := self._base.execute(query, (self._key(item.id),)).fetchone()) is None:
+            return None
+        source, *_, label, origin, stamp = _plain(row)
+        return Holder(source, label, row[:4] == _audio(item), origin, stamp)
+
+    def wanted_as(self, item: Item) -> Holder | None:
+        """What this run has listed under the item's id."""
+        return self._holder(item, "wanted WHERE key = ?")
+
+    def done_as(self, item: Item) -> Holder | None:
+        """What lies finished under the item's id."""
+        return self._holder(item, f"done WHERE key = ? AND {_IS_WHOLE}")
+
+    def keep(self, name: str) -> None:
+        """An input lists this id, whether or not it can be extracted now."""
+        self._base.execute("INSERT OR IGNORE INTO listed VALUES (?)", (self._key(name),))
+
+    def want(self, item: Item, origin: str, stamp: str, size: int) -> None:
+        label, position = (os.fsencode(item.label), item.member.position) if item.member else (None, None)
+        row = self._key(item.id), os.fsencode(item.id), *_audio(item), label, item.is_command, os.fsencode(origin)
+        self._base.execute(f"INSERT INTO wanted VALUES ({', '.join('?' * 12)})", (*row, stamp, size, position))
+        self.keep(item.id)
+
+    def skip_finished(self) -> tuple[int, int]:
+        """Take what is done off the list. Returns how many of its sources are unchanged, and how many absent."""
         base = self._base
-        base.create_function("is_whole", 6, lambda *row: is_whole(Entry(*_plain(row))))
-        same = " AND ".join(
-            f"done.{name} IS wanted.{name}" for name in ("key", "source", "offset", "duration", "stamp")
+        # The items of an input that was renamed or moved pass to the one that lists them now.
+        base.create_function("is_there", 1, functools.lru_cache(64)(lambda origin: os.path.exists(origin or "")))
+        base.execute(
+            f"UPDATE done SET origin = (SELECT origin FROM wanted WHERE {_SAME_AUDIO}) WHERE EXISTS "
+            f"(SELECT 1 FROM wanted WHERE {_SAME_AUDIO} AND wanted.origin != done.origin AND NOT is_there(done.origin))"
         )
-        skipped = base.execute(
-            f"DELETE FROM wanted WHERE EXISTS (SELECT 1 FROM done WHERE {same} AND is_whole({_ENTRY}))"
-        )
-        base.execute("DELETE FROM done WHERE key IN (SELECT key FROM wanted)")
+        skip = f"DELETE FROM wanted WHERE EXISTS (SELECT 1 FROM done WHERE {_SAME_AUDIO} AND {_IS_WHOLE} AND {{}})"
+        unchanged = base.execute(skip.format("done.stamp = wanted.stamp")).rowcount
+        absent = base.execute(skip.format("wanted.stamp = '' AND NOT is_command")).rowcount
         base.commit()
-        return skipped.rowcount
+        return unchanged, absent
+
+    # The work
 
     def remaining(self) -> tuple[int, int]:
         """The number of items to do, and their size."""
         return self._base.execute("SELECT count(*), coalesce(sum(size), 0) FROM wanted").fetchone()
 
     def pending(self) -> Iterator[tuple[Item, int]]:
-        """Items with their sizes: whole files from the largest down, and a recording's segments together."""
-        order = "CASE WHEN duration IS NULL AND offset = 0 THEN -size ELSE 0 END, source, offset"
+        """Items with their sizes: whole files from the largest down, then members and segments in stored order."""
+        order = "CASE WHEN duration IS NULL AND offset = 0 AND position IS NULL THEN -size ELSE 0 END"
         self._base.execute(
-            "CREATE TEMP TABLE queue AS SELECT id, source, offset, duration, is_command, size "
-            f"FROM wanted ORDER BY {order}"
+            "CREATE TEMP TABLE queue AS SELECT id, source, offset, duration, is_command, detail, size "
+            f"FROM wanted ORDER BY {order}, source, position, offset"
         )
         for start in range(0, self.remaining()[0], 1024):
             for row in self._base.execute("SELECT * FROM queue WHERE rowid > ? LIMIT 1024", (start,)).fetchall():
-                yield Item(*_plain(row[:5])), row[5]
+                name, source, offset, duration, is_command, detail, size = _plain(row)
+                member, in_samples, channel = json.loads(detail) if detail else (None, False, None)
+                member = member and Member(*member)
+                yield Item(name, source, offset, duration, bool(is_command), member, in_samples, channel), size
 
     def record(self, entries: list[Entry]) -> None:
+        rows = [(one.frames, one.columns, os.fsencode(one.file), one.start, self._key(one.id)) for one in entries]
         self._base.executemany(
-            "INSERT OR REPLACE INTO done SELECT key, id, source, ?, ?, ?, ?, offset, duration, origin, stamp "
-            "FROM wanted WHERE key = ?",
-            [
-                (entry.frames, entry.columns, os.fsencode(entry.file), entry.start, self._key(entry.id))
-                for entry in entries
-            ],
+            "INSERT OR REPLACE INTO done SELECT key, id, source, ?, ?, ?, ?, offset, duration, origin, stamp, detail, "
+            "label FROM wanted WHERE key = ?",
+            rows,
         )
+        self._base.executemany("DELETE FROM broken WHERE key = ?", [row[-1:] for row in rows])
         self._base.commit()
 
+    # The result
+
+    def _entries(self, condition: str, *values: object) -> Iterator[Entry]:
+        rows = self._base.execute(f"SELECT {_ENTRY} FROM done WHERE {condition} ORDER BY id", values)
+        return (Entry(*_plain(row)) for row in rows)
+
     def entries(self) -> Iterator[Entry]:
-        """In byte order of the ids, as Kaldi wants them."""
-        return (Entry(*_plain(row)) for row in self._base.execute(f"SELECT {_ENTRY} FROM done ORDER BY id"))
+        """The whole ones, in byte order of the ids, as Kaldi wants them."""
+        return self._entries(_IS_WHOLE)
+
+    def has_whole(self, name: str) -> bool:
+        return bool(self._count(f"done WHERE key = ? AND {_IS_WHOLE}", self._key(name)))
+
+    def files(self) -> set[str]:
+        return {os.fsdecode(row[0]) for row in self._base.execute("SELECT DISTINCT file FROM done")}
+
+    def unlisted(self, origins: Iterable[str]) -> Iterator[Entry]:
+        """The whole items that came from these inputs, and that no input lists now."""
+        self._base.execute("CREATE TEMP TABLE IF NOT EXISTS origins (origin BLOB PRIMARY KEY)")
+        self._base.execute("DELETE FROM origins")
+        self._base.executemany("INSERT OR IGNORE INTO origins VALUES (?)", [(os.fsencode(one),) for one in origins])
+        return self._entries(f"origin IN origins AND key NOT IN listed AND {_IS_WHOLE}")
+
+    def lost(self) -> Iterator[Entry]:
+        """The items that are not whole, and that no input lists."""
+        return self._entries("key IN broken AND key NOT IN listed")
+
+    def forget(self, entries: Iterable[Entry]) -> None:
+        self._base.executemany("DELETE FROM done WHERE key = ?", [(self._key(entry.id),) for entry in entries])
+        self._base.commit()

@@ -1,0 +1,128 @@
+"""Which column of a table, or key of a JSON object, holds what."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from melfront.corpus.inputs.times import UNITS
+
+TIMES = ("start", "end", "duration")
+ROLES = ("path", "id", *TIMES)
+# As letters and digits alone. Of several names for the path or the id, the first is taken.
+_NAMES = {
+    "path": ("audiofilepath", "path", "filepath", "audiopath", "wavpath", "audio", "wav", "audiofile", "file",
+             "filename", "wavfilename", "audiofilename", "fname", "source"),
+    "id": ("id", "uttid", "utteranceid", "utt", "key"),
+}  # fmt: skip
+_TIME_ROLES = {
+    **dict.fromkeys(("start", "begin", "onset", "offset"), "start"),
+    **dict.fromkeys(("end", "stop"), "end"),
+    **dict.fromkeys(("duration", "dur"), "duration"),
+}
+_TIME_NAME = re.compile(f"({'|'.join(_TIME_ROLES)})(?:time)?(?:in)?({'|'.join(UNITS)})?")
+_TIME_WORD = re.compile(
+    r"(seg|segment|clip|utt|t)?(start|begin|beg|onset|offset|end|stop|finish|dur|duration|time)"
+    r"(s|ing|ning|time|stamps?|frames?|pos|idx|index)?|from|to|until|[tx](min|max)|t[012]|ms|secs?|seconds|length|segments"
+)
+
+
+class Column(NamedTuple):
+    name: str  # "" for none; in a table without a header, a number from 1
+    unit: str = ""  # "s", "ms" or "samples"; "" if the name is to tell
+
+
+Columns = dict[str, Column]  # by role
+
+
+def parse_columns(given: str | Mapping[str, str | int | None] | None) -> Columns:
+    """From "path=file,start=begin:ms", or from a mapping of the same."""
+    if isinstance(given, str):
+        parts = [part.partition("=") for part in re.split(r",(?=\s*\w+\s*=)", given)]
+        if not all(sign for _, sign, _ in parts):
+            raise ValueError(f"--columns is {given!r}, but it must look like path=file,start=begin:ms")
+        pairs = [(role.strip().lower(), name) for role, _, name in parts]
+    else:
+        pairs = [(role, "" if name is None else str(name)) for role, name in (given or {}).items()]
+    columns: Columns = {}
+    for role, name in pairs:
+        role = "start" if role == "offset" else role
+        if role not in ROLES or role in columns:
+            raise ValueError(f"--columns takes each of {', '.join(ROLES)} at most once, but it has {role!r}")
+        before, colon, unit = name.strip().rpartition(":")
+        has_unit = colon and role in TIMES and unit in UNITS
+        columns[role] = Column(before, UNITS[unit]) if has_unit else Column(name.strip())
+    if columns.get("path") == Column(""):
+        raise ValueError("--columns must give path a column")
+    return columns
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"t\d\b|[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def _matching(names: Sequence[str], wanted: str) -> list[str]:
+    return [name for name in names if name == wanted] or [name for name in names if _plain(name) == _plain(wanted)]
+
+
+def names_for(role: str, names: Sequence[str], given: Columns) -> list[str]:
+    """The columns that could hold the path, the id or a role that the user has given, the likeliest first."""
+    spellings = [given[role].name] if role in given else _NAMES[role]
+    return [name for spelling in spellings if spelling for name in _matching(names, spelling)]
+
+
+def _time_columns(names: Sequence[str], given: Columns, place: str) -> Columns:
+    found: Columns = {}
+    matches = [(name, match) for name in names if (match := _TIME_NAME.fullmatch(_plain(name)))]
+    has_onset = any(match[1] == "onset" for _, match in matches)
+    for name, match in matches:
+        role = "end" if has_onset and match[1] == "offset" else _TIME_ROLES[match[1]]  # as sound events are annotated
+        if role in found and role not in given:
+            raise ValueError(
+                f"{place}: both {found[role].name!r} and {name!r} could be the {role}: say which with --columns"
+            )
+        found.setdefault(role, Column(name, UNITS.get(match[2], "")))
+    return found
+
+
+def find_columns(names: Sequence[str], given: Columns, place: str) -> Columns:
+    """What the user has said goes first, and the known names fill the other roles. A role left empty is left out."""
+    chosen: Columns = {}
+    for role, (name, unit) in given.items():
+        if name:
+            if not (matches := _matching(names, name)):
+                raise ValueError(f"{place} has no column {name!r}: it has {', '.join(names):.300}")
+            stated = [UNITS[word] for word in _words(name) if word in UNITS]
+            chosen[role] = Column(matches[0], unit or "".join(stated[-1:]))
+    free = [name for name in names if name not in {column.name for column in chosen.values()}]
+    known = {role: Column(found[0]) for role in _NAMES if (found := names_for(role, free, {}))}
+    for role, column in (known | _time_columns(names, given, place)).items():
+        if role not in given and column.name in free:
+            chosen[role] = column
+    for column in chosen.values():
+        if names.count(column.name) > 1:
+            raise ValueError(f"{place} has two columns named {column.name!r}")
+    return chosen
+
+
+def time_like(names: Sequence[str]) -> list[str]:
+    return [
+        name for name in names if _TIME_NAME.fullmatch(_plain(name)) or any(map(_TIME_WORD.fullmatch, _words(name)))
+    ]
+
+
+def warn_of_unused_times(names: Sequence[str], columns: Columns, given: Columns, manifest: object) -> None:
+    """Name each column that looks like a time and is not used, unless the user has emptied its role."""
+    used = {column.name for column in columns.values()}
+    for name in time_like(names):
+        match = _TIME_NAME.fullmatch(_plain(name))
+        if name not in used and not (match and given.get(_TIME_ROLES[match[1]]) == Column("")):
+            warnings.warn(
+                f"{manifest}: the column {name!r} looks like a time, but is not used. "
+                "If it is a segment's start, end or duration, say so with --columns",
+                stacklevel=1,
+            )

@@ -1,0 +1,105 @@
+"""JSON manifests: an object a line as NeMo's, an array of objects, or objects under their ids as SpeechBrain's."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from melfront.corpus.inputs import lhotse, speechbrain, text
+from melfront.corpus.inputs.columns import Column, Columns, find_columns, names_for, warn_of_unused_times
+from melfront.corpus.inputs.reading import Reading
+from melfront.corpus.inputs.rows import Row, items_from, parse_row
+from melfront.corpus.items import Item, Refused
+from melfront.json_text import parse_json
+
+MAX_DOCUMENT = text.MAX_LINE  # characters; unlike JSON Lines, one document is held whole
+Entry = tuple[str, str | None, Any]  # where it stands, the key that it stands under, and its value
+
+
+def _is_json_lines(path: Path) -> bool:
+    """If the first line is a whole value and more follows. A document spread over lines begins with a part of one."""
+    head = [line for _, line in itertools.islice(text.numbered_lines(path), 2)]
+    if len(head) < 2 or not head[0].startswith("{"):
+        return not head
+    return head[0].endswith("}") or (".jsonl" in path.name.lower() and head[0] != "{")
+
+
+def _document(path: Path) -> Any:
+    lines, size = [], 0
+    for line in text.lines(path):
+        lines.append(line)
+        if (size := size + len(line)) > MAX_DOCUMENT:
+            raise ValueError(f"{path} is past the limit of {MAX_DOCUMENT} characters: write one object a line")
+    return parse_json("".join(lines), str(path))
+
+
+def _entries(path: Path, given: Columns) -> Callable[[], Iterator[Entry]]:
+    if _is_json_lines(path):
+        return lambda: ((place, None, parse_json(line, place)) for place, line in text.numbered_lines(path))
+    document = _document(path)
+    if isinstance(document, dict):
+        values = list(document.values())
+        is_one_record = len(values) == 1 and names_for("path", list(document), given)  # {"audio": {"path": ...}}
+        if all(isinstance(value, dict) for value in values) and not is_one_record:
+            return lambda: ((f"{path}, entry {key!r}", key, value) for key, value in document.items())
+        is_wrapper = len(values) == 1 and isinstance(values[0], list)  # such as {"data": [...]}
+        document = values[0] if is_wrapper else [document]
+    elif not isinstance(document, list):
+        raise ValueError(f"{path} must hold objects that name audio files")
+    return lambda: ((f"{path}, entry {number}", None, value) for number, value in enumerate(document, 1))
+
+
+class _RowParser:
+    """Objects may differ in their keys, so each set of keys has its own columns."""
+
+    def __init__(self, path: Path, given: Columns) -> None:
+        self._path, self._given = path, given
+        self.unseen = {role for role, column in given.items() if column.name}  # the user's, and in no object yet
+        self._columns = functools.lru_cache(256)(self._find_columns)
+
+    def _find_columns(self, names: tuple[str, ...], is_keyed: bool) -> Columns | None:
+        if not names_for("path", names, self._given):
+            return None
+        # An object may leave out what is optional.
+        given = {role: one if names_for(role, names, self._given) else Column("") for role, one in self._given.items()}
+        self.unseen -= {role for role, one in given.items() if one.name}
+        columns = find_columns(names, given, str(self._path))
+        warn_of_unused_times(
+            [name for name in names if not (is_keyed and name == "length")], columns, given, self._path
+        )
+        return columns
+
+    def parse(self, place: str, key: str | None, record: Any) -> Row:
+        record = {"path": record} if isinstance(record, str) else record
+        if not isinstance(record, dict) or not (columns := self._columns(tuple(record), key is not None)):
+            wanted = self._given["path"].name if "path" in self._given else "audio_filepath"
+            raise ValueError(
+                f'{place} must be an object with an "{wanted}": name the audio\'s key with --columns path=NAME'
+            )
+        if isinstance(inner := record[name := columns["path"].name], dict):
+            # SpeechBrain's {"file", "start", "stop"}, or the {"path"} of a Hugging Face dataset
+            defaults = {"stop": None} if "file" in inner and "start" in inner else {}
+            audio = inner.get("file", inner.get("path"))
+            if not isinstance(audio, str):
+                raise ValueError(f'{place}: {name!r} must name one file, under "file" or "path"')
+            rest = {part: value for part, value in inner.items() if part not in ("file", "path")}
+            record = {**record, **defaults, **rest, name: audio}
+            columns = self._columns(tuple(record), key is not None) or columns
+        if key is None and not (isinstance(inner, dict) and "file" in inner):
+            return parse_row(record, columns, place)
+        row = speechbrain.parse_entry(record, columns, self._given, place)
+        return row if key is None or "id" in self._given else row._replace(id=key)
+
+
+def read_json(path: Path, reading: Reading) -> Iterator[Item | Refused]:
+    entries = _entries(path, reading.columns)
+    first = next(entries(), (None, None, None))[2]
+    if isinstance(first, dict) and lhotse.is_entry(first):
+        folders = reading.folders(path, working_folder_first=True)
+        yield from (lhotse.parse_entry(record, place, folders, reading.channel) for place, _, record in entries())
+        return
+    parser = _RowParser(path, reading.columns)
+    yield from items_from(lambda: itertools.starmap(parser.parse, entries()), reading.folders(path))
+    if parser.unseen and first is not None:
+        raise ValueError(f"{path} has no key {reading.columns[min(parser.unseen)].name!r}")

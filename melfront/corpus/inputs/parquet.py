@@ -1,0 +1,116 @@
+"""Parquet files: with the audio's bytes in a column, as on the Hugging Face hub, or as a table of paths."""
+
+import contextlib
+import os
+import posixpath
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from melfront.corpus.inputs.archives import open_parquet
+from melfront.corpus.inputs.columns import TIMES, Column, Columns, find_columns, names_for, warn_of_unused_times
+from melfront.corpus.inputs.paths import locate
+from melfront.corpus.inputs.reading import Reading
+from melfront.corpus.inputs.rows import Row, items_from, parse_row
+from melfront.corpus.items import Item, Member, Refused
+from melfront.extras import require
+
+
+def _parts(kind: Any) -> list[str]:
+    return [part.name for part in kind] if require("pyarrow", "parquet").types.is_struct(kind) else []
+
+
+def _audio_column(schema: Any, given: Columns, path: Path) -> str | None:
+    """The column of bytes, or of the hub's {bytes, path}. None if the table names files instead."""
+    embedded = [
+        field.name for field in schema if "binary" in str(field.type).split("<")[0] or "bytes" in _parts(field.type)
+    ]
+    named = names_for("path", schema.names, given)
+    if "path" in given and not named:
+        raise ValueError(f"{path} has no column {given['path'].name!r}: it has {', '.join(schema.names):.300}")
+    if both := [name for name in named if name in embedded]:
+        return both[0]
+    if named:
+        return None
+    if len(embedded) != 1:
+        raise ValueError(
+            f"{path} needs one column of audio bytes or of paths. It has {', '.join(schema.names):.300}: "
+            "name it with --columns path=NAME"
+        )
+    return embedded[0]
+
+
+def _records(file: Any, names: list[str]) -> Iterator[dict[str, Any]]:
+    for batch in file.iter_batches(4096, columns=names, use_threads=False):
+        yield from batch.to_pylist()
+
+
+def _rows_with_bytes(file: Any, column: str, leaf: str) -> Iterator[int | None]:
+    """Each row's share of its row group's bytes, or None if it has none. Audio is read only if a row lacks it."""
+    for index in range(file.num_row_groups):
+        group = file.metadata.row_group(index)
+        chunk = next(one for one in map(group.column, range(group.num_columns)) if one.path_in_schema == leaf)
+        size = chunk.total_uncompressed_size // max(group.num_rows, 1)
+        if chunk.statistics is not None and chunk.statistics.has_null_count and not chunk.statistics.null_count:
+            yield from [size] * group.num_rows
+            continue
+        for batch in file.iter_batches(8, [index], [leaf], use_threads=False):
+            cells = batch.column(0) if leaf == column else batch.column(0).flatten()[0]
+            yield from (size if is_there else None for is_there in cells.is_valid().to_pylist())
+
+
+def _are_ids(names: list[str]) -> bool:
+    return all(names) and len(set(names)) == len(names)
+
+
+def _embedded_items(file: Any, path: Path, stem: str, column: str, reading: Reading) -> Iterator[Item | Refused]:
+    """The bytes are already the clip, and times beside them tell where it came from: they cut only if the user asks."""
+    schema, source = file.schema_arrow, os.path.abspath(path)
+    given = {**dict.fromkeys(TIMES, Column("")), **reading.columns, "path": Column(column)}
+    columns, parts = find_columns(schema.names, given, str(path)), _parts(schema.field(column).type)
+    warn_of_unused_times(schema.names, columns, reading.columns, path)
+    wanted = [one.name for role, one in columns.items() if role != "path"] + [f"{column}.path"] * ("path" in parts)
+    records = list(_records(file, wanted)) if wanted else [{}] * file.metadata.num_rows
+    files = [(record.get(column) or {}).get("path") or "" for record in records]
+    rows = [parse_row({**record, column: source}, columns, f"{path}, row {n}") for n, record in enumerate(records)]
+    ids = [row.id for row in rows]
+    if not (_are_ids(ids) or (all(ids) and "id" in reading.columns)):
+        ids = [posixpath.splitext(posixpath.basename(name.replace("\\", "/")))[0] for name in files]
+        ids = ids if _are_ids(ids) else [f"{stem}/{number}" for number in range(len(rows))]
+    for number, size in enumerate(_rows_with_bytes(file, column, f"{column}.bytes" if parts else column)):
+        row = rows[number]
+        item = Item(ids[number], source, row.offset or 0.0, row.duration, in_samples=row.in_samples)
+        if size is not None:
+            yield item._replace(member=Member("parquet", number, size, column))
+        elif files[number]:
+            yield item._replace(source=locate(files[number], reading.folders(path)))
+        else:
+            yield Refused(item.id, f"{source}:{number}", "its row holds no audio")
+
+
+def _listed_items(file: Any, path: Path, reading: Reading) -> Iterator[Item | Refused]:
+    columns = find_columns(file.schema_arrow.names, reading.columns, str(path))
+    warn_of_unused_times(file.schema_arrow.names, columns, reading.columns, path)
+    if _parts(file.schema_arrow.field(columns["path"].name).type):
+        raise ValueError(
+            f"{path}: the column {columns['path'].name!r} holds neither paths nor the bytes of audio files"
+        )
+
+    def rows() -> Iterator[Row]:
+        for number, record in enumerate(_records(file, list({column.name for column in columns.values()}))):
+            yield parse_row(record, columns, f"{path}, row {number}")
+
+    return items_from(rows, reading.folders(path))
+
+
+def read_parquet(path: Path, stem: str, reading: Reading) -> Iterator[Item | Refused]:
+    """Rows that have no name of their own are numbered below `stem`."""
+    arrow = require("pyarrow", "parquet")
+    try:
+        with contextlib.closing(open_parquet(path)) as file:
+            if column := _audio_column(file.schema_arrow, reading.columns, path):
+                yield from _embedded_items(file, path, stem, column, reading)
+            else:
+                yield from _listed_items(file, path, reading)
+    except (OSError, arrow.ArrowException) as error:
+        yield Refused(None, os.path.abspath(path), f"it cannot be read as a Parquet file: {error}")

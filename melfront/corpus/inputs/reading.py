@@ -1,0 +1,21 @@
+"""What the user has said about the inputs."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from melfront.corpus.inputs.columns import Columns
+
+
+@dataclass(frozen=True)
+class Reading:
+    root: str | None = None  # an absolute path
+    columns: Columns = field(default_factory=dict)
+    channel: int | None = None
+
+    def folders(self, manifest: Path, working_folder_first: bool = False) -> list[str]:
+        """Where a manifest's relative paths are looked for, in order."""
+        if self.root:
+            return [self.root]
+        folders = [os.path.abspath(manifest.parent), os.getcwd()]
+        return folders[::-1] if working_folder_first else folders

@@ -1,0 +1,93 @@
+"""From a manifest's rows to items: the segment, the file and the id."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from melfront.corpus.inputs.columns import TIMES, Columns
+from melfront.corpus.inputs.paths import NOT_FETCHED, is_address, locate_audio
+from melfront.corpus.inputs.times import parse_time
+from melfront.corpus.items import Item, Refused, id_below
+
+_ROUNDING = 0.0151  # seconds by which three times, each given to two places, may disagree
+
+
+class Row(NamedTuple):
+    path: str
+    id: str = ""
+    offset: float | None = None
+    duration: float | None = None
+    in_samples: bool = False
+
+
+def _segment(
+    values: Mapping[str, Any], columns: Columns, place: str, decimal_comma: bool
+) -> tuple[float | None, float | None, bool]:
+    given = {
+        role: columns[role] for role in TIMES if role in columns and values.get(columns[role].name) not in (None, "")
+    }
+    if len(units := {unit == "samples" for _, unit in given.values()}) > 1:
+        raise ValueError(f"{place} has times in samples and in seconds: leave one out, as in --columns duration=")
+    times = {
+        role: parse_time(values[name], unit or "s", name, place, decimal_comma) for role, (name, unit) in given.items()
+    }
+    start, duration = times.get("start"), times.get("duration") or None  # NeMo writes 0 for "to the end"
+    if "end" in times:
+        if (span := times["end"] - (start or 0)) <= 0:
+            raise ValueError(f"{place}: the segment ends at {times['end']:g}, which is not after its start")
+        if duration and abs(span - duration) > _ROUNDING:
+            raise ValueError(
+                f"{place}: the segment spans {span:g}, but its {given['duration'].name} is {duration:g}. "
+                "If that is the whole file's, leave it out with --columns duration="
+            )
+        duration = duration or span
+    return start, duration, True in units
+
+
+def parse_row(values: Mapping[str, Any], columns: Columns, place: str, decimal_comma: bool = False) -> Row:
+    path, name = values.get(columns["path"].name), values.get(columns["id"].name) if "id" in columns else None
+    if not isinstance(path, str) or not path or "\0" in path:
+        raise ValueError(f"{place} has no path in {columns['path'].name!r}")
+    if isinstance(name, list | dict | bytes):
+        raise ValueError(f"{place}: the id must be text or a number")
+    return Row(path, "" if name is None else str(name), *_segment(values, columns, place, decimal_comma))
+
+
+def _is_below(path: str, folder: str) -> bool:
+    return bool(folder) and path.startswith(os.path.join(folder, ""))
+
+
+def _time_suffix(row: Row) -> str:
+    if row.offset is None:
+        return ""
+    scale = 1 if row.in_samples else 1000
+    end = f"-{round(scale * (row.offset + row.duration)):08d}" if row.duration else ""
+    return f"_{round(scale * row.offset):08d}{end}"
+
+
+def items_from(rows: Callable[[], Iterator[Row]], folders: Sequence[str]) -> Iterator[Item | Refused]:
+    """A row with no id is named by its path below the first folder, or else below its fellows' common one."""
+
+    @functools.cache
+    def common_folder() -> str:
+        common = ""
+        for row in rows():
+            if not _is_below(audio := locate_audio(row.path, folders)[0], folders[0]) and os.path.lexists(audio):
+                with contextlib.suppress(ValueError):  # on another drive
+                    common = os.path.commonpath([common or os.path.dirname(audio), os.path.dirname(audio)])
+        return common
+
+    def name_of(audio: str) -> str:
+        if _is_below(audio, folders[0]):
+            return id_below(audio, folders[0])
+        return id_below(audio, common_folder() if _is_below(audio, common_folder()) else os.path.dirname(audio))
+
+    for row in rows():
+        if is_address(row.path):
+            yield Refused(row.id, row.path, NOT_FETCHED)
+            continue
+        audio, member = locate_audio(row.path, folders)
+        name = row.id or name_of(audio) + (f"/{member.position}" if member else "") + _time_suffix(row)
+        yield Item(name, audio, row.offset or 0.0, row.duration, member=member, in_samples=row.in_samples)

@@ -1,0 +1,49 @@
+"""The only code that deletes features: those that are pruned, and archives whose every matrix has been replaced."""
+
+import contextlib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from melfront.corpus.store import folder
+from melfront.corpus.store.folder import Entry
+from melfront.corpus.store.formats import MatrixFormat
+from melfront.corpus.store.journal import Journal
+
+
+def delete_files(out: Path, matrices: MatrixFormat, entries: Iterable[Entry]) -> None:
+    """The items' own files, and the folders that this empties."""
+    for entry in entries:
+        path = out / entry.file
+        if entry.file == f"{entry.id}.{matrices.name}" and path.parent.resolve().is_relative_to(out):
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                path.unlink()
+            with contextlib.suppress(OSError):
+                for parent in Path(entry.file).parents[:-1]:
+                    (out / parent).rmdir()
+
+
+def _is_replaced(archive: Path, matrices: MatrixFormat, journal: Journal) -> bool:
+    try:
+        return all(map(journal.has_whole, matrices.archive_keys(archive)))
+    except (OSError, ValueError):
+        return False
+
+
+def delete_spent_archives(out: Path, matrices: MatrixFormat, journal: Journal, used_before: set[str]) -> None:
+    """An archive that the journal has never known, such as a killed run's, goes only if each id in it is done."""
+    used, spent, strays = journal.files(), [], []
+    for archive in sorted((out / folder.ARCHIVES).glob("[0-9a-f]" * 32 + ".ark")):
+        if (name := archive.relative_to(out).as_posix()) not in used:
+            is_spent = name in used_before or _is_replaced(archive, matrices, journal)
+            (spent if is_spent else strays).append(archive)
+    if spent:
+        for name in used - used_before:  # else a power failure could take both the old and the new
+            with (out / name).open("rb+") as file:
+                folder.sync(file.fileno())
+    for archive in spent:
+        archive.unlink()
+    if strays:
+        warnings.warn(
+            f"archives are kept that the index does not list ({len(strays)}), such as {strays[0]}", stacklevel=1
+        )

@@ -1,0 +1,106 @@
+"""Taking a feature folder for a run: lock it, mend what can be mended, and bring it to the current version."""
+
+import contextlib
+import json
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from melfront.corpus.store import folder, locks
+from melfront.corpus.store.folder import INDEX, JOURNAL, RECORD, SCRATCH, VERSION, Entry, LostRecord
+from melfront.corpus.store.index import read_index, write_index
+from melfront.corpus.store.journal import DamagedJournal, Journal
+
+
+def _checked_record(out: Path, wanted: dict[str, Any]) -> dict[str, Any] | None:
+    """The folder's record, which has this run's settings; None if the folder is new."""
+    if not (out / RECORD).exists():
+        folder.check_no_features(out, wanted["file_format"])
+        return None
+    folder.check_same_settings(out, record := folder.read_record(out), wanted)
+    return record
+
+
+def _has_record(out: Path) -> bool:
+    try:
+        folder.read_record(out)
+    except LostRecord:
+        return False
+    return True
+
+
+def _journal(out: Path, has_locks: bool) -> Journal:
+    try:
+        return Journal(out, has_locks)
+    except DamagedJournal as error:
+        warnings.warn(f"{out / JOURNAL} is damaged ({error}), and is set aside as {JOURNAL}.damaged", stacklevel=1)
+    os.replace(out / JOURNAL, out / f"{JOURNAL}.damaged")
+    (out / f"{JOURNAL}-journal").unlink(missing_ok=True)
+    return Journal(out, has_locks)
+
+
+def _readable_rows(out: Path, version: int) -> Iterator[Entry]:
+    try:
+        yield from read_index(out, version)
+    except ValueError as error:
+        warnings.warn(f"only some of the finished items could be recovered: {error}", stacklevel=1)
+
+
+def _mend(out: Path, journal: Journal, wanted: dict[str, Any]) -> None:
+    if not _has_record(out) and (saved := journal.saved_record()):
+        warnings.warn(f"{out / RECORD} was missing or damaged, and is restored from the journal", stacklevel=1)
+        folder.write_record(out, json.loads(saved))
+    if (record := _checked_record(out, wanted)) is None:  # checked again, since another run may just have made it
+        return
+    if journal.is_empty() and (out / INDEX).exists():
+        journal.recover(_readable_rows(out, record["version"]))
+        if not journal.is_empty():
+            warnings.warn(f"the journal of {out} is rebuilt from {INDEX}: what the inputs list is redone", stacklevel=1)
+    if record["version"] < VERSION:
+        if (out / INDEX).exists():
+            write_index(out, journal.entries())
+        folder.write_record(out, record := {**record, "version": VERSION})
+    journal.save_record(json.dumps(record))
+
+
+def _clear_scratch(out: Path) -> None:
+    shutil.rmtree(out / SCRATCH, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        (out / SCRATCH).unlink()
+
+
+@contextlib.contextmanager
+def opened(out: Path, record: dict[str, Any]) -> Iterator[Journal]:
+    """The folder's journal, for a run with the settings in `record`. A folder that is refused is left as it was."""
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"{out} is a file: the output must be a folder")
+    if _has_record(out) or not (out / JOURNAL).exists():  # else the journal may have a copy
+        _checked_record(out, record)
+    out.mkdir(parents=True, exist_ok=True)
+    if not os.access(out, os.W_OK):
+        raise PermissionError(f"{out} is read-only")
+    has_locks = locks.has_locks(out)
+    with (
+        contextlib.nullcontext() if has_locks else locks.owning(out),
+        contextlib.closing(_journal(out, has_locks)) as journal,
+    ):
+        _clear_scratch(out)
+        (out / SCRATCH).mkdir(exist_ok=True)
+        try:
+            _mend(out, journal, record)
+            yield journal
+        finally:
+            _clear_scratch(out)
+
+
+def begin_writing(out: Path, journal: Journal, record: dict[str, Any]) -> None:
+    """An earlier run's index stays until the new one replaces it, so that a kill leaves its items readable."""
+    if not (out / RECORD).exists():
+        folder.write_record(out, record)
+        journal.save_record(json.dumps(record))
+    (out / folder.UNFINISHED).touch()
+    if record["file_format"] == "ark":
+        (out / folder.ARCHIVES).mkdir(exist_ok=True)
