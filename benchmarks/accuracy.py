@@ -10,7 +10,7 @@ import torch
 
 import melfront
 from benchmarks.timing import table
-from melfront.corpus.audio import read
+from melfront.audio import read
 from melfront.corpus.inputs import audio_files
 from tests.helpers import max_error
 from tests.originals import ORIGINALS, librosa_default

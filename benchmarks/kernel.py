@@ -1,6 +1,6 @@
 """The CPU kernel against the machine's limit, against itself, and against the presets' native peers.
 
-python -m benchmarks.kernel [limit] [presets] [natives] [scaling] [start]
+python -m benchmarks.kernel [limit] [presets] [natives] [spectrogram] [options] [scaling] [start]
 """
 
 import functools
@@ -12,13 +12,16 @@ import tempfile
 import time
 from collections.abc import Iterator
 from os import environ
+from unittest import mock
 
 import torch
 
 import melfront
 from benchmarks.cases import CASES, Case
+from benchmarks.peers import SPECTROGRAMS
 from benchmarks.timing import Result, interleaved, run_sections, set_threads
-from melfront.presets import PRESETS
+from melfront.kernels.cpu import threads
+from melfront.presets import CLASSICS
 
 
 def nominal_operations(case: Case) -> float:
@@ -41,7 +44,7 @@ def limit() -> Iterator[Result]:
 
 
 def presets() -> Iterator[Result]:
-    for name in PRESETS:
+    for name in CLASSICS:
         module = melfront.MFCC.preset(name)
         sizes = {key: module.config.options()[key] for key in ("n_fft", "win_length", "hop_length", "n_mels", "n_mfcc")}
         default, wave = melfront.MFCC(module.sample_rate, **sizes), 0.1 * torch.randn(16, 10 * module.sample_rate)
@@ -85,6 +88,57 @@ def natives() -> Iterator[Result]:
             yield label, times["theirs"] / times["ours"], f">= {goal}"
 
 
+def spectrogram() -> Iterator[Result]:
+    """The speech case's power spectrogram, with no later stage."""
+    case = CASES["speech"]
+    wave, ours = case.wave(), melfront.STFT(n_fft=case.n_fft, win_length=case.win_length, hop_length=case.hop_length)
+    expected, tracked = ours(wave), wave.clone().requires_grad_()
+    passes = {
+        "forward": lambda stft: stft(wave),
+        "forward + backward": lambda stft: torch.autograd.grad(stft(tracked), tracked, expected),
+    }
+    for peer, build in SPECTROGRAMS.items():
+        try:
+            theirs = build(case)
+        except ImportError as error:
+            print(f"skipped {error.name}: it is not installed")
+            continue
+        torch.testing.assert_close(theirs(wave), expected, rtol=1e-3, atol=1e-3)
+        for task, run in passes.items():
+            times = interleaved({"ours": functools.partial(run, ours), "theirs": functools.partial(run, theirs)})
+            yield (
+                f"STFT, {task}: times {peer}",
+                times["theirs"] / times["ours"],
+                ">= 1.5" if peer == "auvux-dsp" else "",
+            )
+
+
+def options() -> Iterator[Result]:
+    module, wave = CASES["speech"].module(), CASES["speech"].wave()
+    pcm = (32768 * wave).to(torch.int16)
+    times = interleaved({"float32": lambda: module(wave), "int16": lambda: module(pcm)})
+    yield "int16: time over float32's", times["int16"] / times["float32"], "<= 1.2"
+
+    fixed, padded = melfront.LogMel.preset("whisper", duration=30), torch.nn.functional.pad(wave, [0, 20 * 16000])
+    times = interleaved({"duration": lambda: fixed(wave), "by hand": lambda: fixed(padded)})
+    yield "whisper, 10 s in a duration of 30: time over padding by hand", times["duration"] / times["by hand"], ""
+
+    # A loss's scales all hold as many points, so none should stand out.
+    sounds = 0.1 * torch.randn(16, 44100).requires_grad_()
+    scales = {
+        n_fft: melfront.LogMel(
+            44100, n_mels=5 * n_fft // 32, n_fft=n_fft, win_length=n_fft, hop_length=n_fft // 4, power=1
+        )
+        for n_fft in (32, 512)
+    }
+    times = interleaved({n_fft: functools.partial(_wave_gradient, one, sounds) for n_fft, one in scales.items()})
+    yield "n_fft=32, forward + backward: time over n_fft=512's", times[32] / times[512], ""
+
+
+def _wave_gradient(module: torch.nn.Module, wave: torch.Tensor) -> torch.Tensor:
+    return torch.autograd.grad(module(wave).sum(), wave)[0]
+
+
 def scaling() -> Iterator[Result]:
     case = CASES["speech"]
     module, wave, hour = case.module(), case.wave(), 0.1 * torch.randn(3600 * 16000)
@@ -102,6 +156,11 @@ def scaling() -> Iterator[Result]:
     ):
         times = interleaved({1: call, 2: call}, before=set_threads)
         yield f"two threads over one, {label}", times[1] / times[2], ">= 1.7"
+    with mock.patch.object(threads, "_openmp_parallel", lambda: None):  # as on macOS and Windows
+        # The aim is 1.0, to one decimal: two timings of the same work are never equal.
+        for label, batch, goal in (("8 x 1 s", wave[:8, :16000], "<= 1.05"), ("32 x 10 s", wave, "")):
+            times = interleaved(dict.fromkeys((1, 2), functools.partial(module, batch)), before=set_threads)
+            yield f"{label}: time on two plain threads over one", times[2] / times[1], goal
     set_threads(1)
     for name in ("speech", "music"):
         learner, batch = CASES[name].module(learnable=True), CASES[name].wave()
@@ -135,4 +194,4 @@ def start() -> Iterator[Result]:
 
 
 if __name__ == "__main__":
-    run_sections(limit, presets, natives, scaling, start)
+    run_sections(limit, presets, natives, spectrogram, options, scaling, start)

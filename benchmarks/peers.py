@@ -11,6 +11,10 @@ from benchmarks.cases import Case
 Extractor = Callable[[Tensor], Any]
 
 
+def _frame_sizes(case: Case) -> dict[str, int]:
+    return {"n_fft": case.n_fft, "win_length": case.win_length, "hop_length": case.hop_length}
+
+
 def numpy(case: Case, device: str) -> Extractor:
     """float32 throughout: strided frames, rfft and two matrix products, an item at a time to stay in the cache."""
     module = case.module()
@@ -28,7 +32,7 @@ def numpy(case: Case, device: str) -> Extractor:
 def librosa(case: Case, device: str) -> Extractor:
     from librosa import feature, power_to_db
 
-    sizes = {name: getattr(case, name) for name in ("n_fft", "win_length", "hop_length", "n_mels")}
+    sizes = _frame_sizes(case) | {"n_mels": case.n_mels}
 
     def run(wave: Tensor) -> np.ndarray:
         power = feature.melspectrogram(y=wave.numpy(), sr=case.sample_rate, **sizes)
@@ -40,7 +44,7 @@ def librosa(case: Case, device: str) -> Extractor:
 def torchaudio(case: Case, device: str) -> Any:
     from torchaudio.transforms import MFCC
 
-    sizes = {name: getattr(case, name) for name in ("n_fft", "win_length", "hop_length", "n_mels")}
+    sizes = _frame_sizes(case) | {"n_mels": case.n_mels}
     conventions = {"pad_mode": "constant", "norm": "slaney", "mel_scale": "slaney"}
     transform = MFCC(case.sample_rate, case.n_mfcc, melkwargs=sizes | conventions)
     transform.amplitude_to_DB.top_db = None
@@ -60,7 +64,7 @@ def nnaudio(case: Case, device: str) -> Extractor:
 def auvux(case: Case, device: str) -> Extractor:
     from auvux import dsp
 
-    return dsp.MFCC(**_librosa_names(case))
+    return dsp.MFCC(**_librosa_names(case), backend=device)
 
 
 def flashmel(case: Case, device: str) -> Extractor:
@@ -73,6 +77,10 @@ def flashmel(case: Case, device: str) -> Extractor:
     return lambda wave: dct @ (10 * mel(wave).clamp(min=1e-10).log10())
 
 
+def _melfront(**options: Any) -> Callable[[Case, str], Extractor]:
+    return lambda case, device: case.module(**options).to(device)
+
+
 class Peer(NamedTuple):
     build: Callable[[Case, str], Extractor]
     devices: tuple[str, ...]  # where it computes; in a GPU run, NumPy stays on the CPU
@@ -80,13 +88,32 @@ class Peer(NamedTuple):
 
 
 PEERS = {
-    "melfront": Peer(lambda case, device: case.module().to(device), ("cpu", "cuda"), True),
-    "melfront, portable": Peer(lambda case, device: case.module(backend="portable").to(device), ("cpu", "cuda"), True),
-    "melfront, triton": Peer(lambda case, device: case.module(backend="triton").to(device), ("cuda",), True),
+    "melfront": Peer(_melfront(), ("cpu", "cuda"), True),
+    "melfront, portable": Peer(_melfront(backend="portable"), ("cpu", "cuda"), True),
+    "melfront, cuda": Peer(_melfront(backend="cuda"), ("cuda",), True),
+    "melfront, triton": Peer(_melfront(backend="triton"), ("cuda",), True),
+    "melfront, learnable": Peer(_melfront(learnable=True), ("cpu", "cuda"), True),
+    "melfront, learnable, portable": Peer(_melfront(learnable=True, backend="portable"), ("cuda",), True),
+    "melfront, learnable, cuda": Peer(_melfront(learnable=True, backend="cuda"), ("cuda",), True),
     "NumPy": Peer(numpy, ("cpu",), False),
     "librosa": Peer(librosa, ("cpu",), False),
     "torchaudio": Peer(torchaudio, ("cpu", "cuda"), True),
     "nnAudio": Peer(nnaudio, ("cpu", "cuda"), True),
-    "auvux-dsp": Peer(auvux, ("cpu",), True),
+    "auvux-dsp": Peer(auvux, ("cpu", "cuda"), True),
     "flashmel": Peer(flashmel, ("cuda",), False),
 }
+
+
+def torchaudio_spectrogram(case: Case) -> Extractor:
+    from torchaudio.transforms import Spectrogram
+
+    return Spectrogram(**_frame_sizes(case), pad_mode="constant")
+
+
+def auvux_spectrogram(case: Case) -> Extractor:
+    from auvux import dsp
+
+    return dsp.STFT(sr=case.sample_rate, **_frame_sizes(case), output="power", backend="cpu")
+
+
+SPECTROGRAMS = {"torchaudio": torchaudio_spectrogram, "auvux-dsp": auvux_spectrogram}  # the power alone, on the CPU

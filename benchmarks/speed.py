@@ -50,7 +50,9 @@ def _step(extractor: Extractor, wave: Tensor, task: str) -> Callable[[], Any]:
     if task == FORWARD:
         return lambda: extractor(wave)
     tracked = wave.detach().requires_grad_()
-    return lambda: torch.autograd.grad(extractor(tracked).square().sum(), tracked)[0]
+    parameters = extractor.parameters() if isinstance(extractor, torch.nn.Module) else ()
+    inputs = [tracked, *(parameter for parameter in parameters if parameter.requires_grad)]  # a learnable bank's too
+    return lambda: torch.autograd.grad(extractor(tracked).square().sum(), inputs)[0]
 
 
 def measure(name: str, task: str, device: str, threads: list[int], rounds: int) -> dict[Key, Row]:
@@ -63,9 +65,9 @@ def measure(name: str, task: str, device: str, threads: list[int], rounds: int) 
             continue
         try:
             call = _step(build(case, place), wave.to(place), task)
-            difference = torch.as_tensor(call())[0].cpu() - expected
+            difference = torch.as_tensor(call())[0].detach().cpu() - expected
         except Exception as error:
-            if peer.startswith("melfront"):
+            if peer.startswith("melfront") and "cannot serve" not in str(error):  # as CUDA's kernel on an AMD card
                 raise
             print(f"skipped {peer} on {name}: {type(error).__name__}: {error}")
             continue
@@ -91,8 +93,8 @@ def _goals(results: dict[Key, Row], device: str) -> list[tuple[str, float, str]]
 
 
 def chart(results: dict[Key, Row], threads: int, title: str) -> Any:
-    cases, figure = list(dict.fromkeys(key.case for key in results)), new_figure(1 + 4 * len(CASES), 5)
-    for task, panels in zip((FORWARD, TRAINING), figure.subplots(2, len(cases), squeeze=False, height_ratios=[7, 5])):
+    cases, figure = list(dict.fromkeys(key.case for key in results)), new_figure(1 + 4 * len(CASES), 7)
+    for task, panels in zip((FORWARD, TRAINING), figure.subplots(2, len(cases), squeeze=False, height_ratios=[8, 6])):
         for case, panel in zip(cases, panels):
             times = {key.peer: row.ms for key, row in results.items() if key[:3] == (case, task, threads)}
             names = sorted(times, key=lambda name: -times[name])

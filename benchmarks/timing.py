@@ -24,7 +24,8 @@ def set_threads(count: int) -> None:
         auvux.set_num_threads(count)
 
 
-def _seconds(call: Callable[[], Any], repeats: int) -> float:
+def seconds(call: Callable[[], Any], repeats: int) -> float:
+    """The mean time of so many calls in a row."""
     wait = torch.cuda.synchronize if torch.cuda.is_initialized() else lambda: None
     wait()
     start = time.perf_counter()
@@ -43,7 +44,7 @@ def interleaved(
 
     def timed(name: Key, repeats: int) -> float:
         before(name)
-        return _seconds(calls[name], repeats)
+        return seconds(calls[name], repeats)
 
     repeats = {name: max(1, round(0.02 / min(timed(name, 1) for _ in range(3)))) for name in calls}
     times = [{name: timed(name, repeats[name]) for name in calls} for _ in range(rounds)]
