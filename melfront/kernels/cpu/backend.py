@@ -19,11 +19,11 @@ ON_GPU = False
 SAMPLE_TYPES = frozenset({torch.float32, torch.int16})
 REPEATABLE = True
 SIZES = smooth_sizes(32, 8192)
-_NUMBA_IS_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
+NUMBA_IS_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
 
 
 def why_unsupported(plan: Plan, n_bands: int | None, wave: Tensor | None) -> str:
-    if _NUMBA_IS_OFF:
+    if NUMBA_IS_OFF:
         return "NUMBA_DISABLE_JIT is set, and the kernel exists only as compiled code"
     if plan.frames.n_fft not in SIZES:
         return f"n_fft={plan.frames.n_fft} is not an even size from 32 to 8192 whose factors are 2, 3, 5 and 7"
