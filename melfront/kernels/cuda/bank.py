@@ -16,7 +16,10 @@ from melfront.portable.learned_bank import Centres
 
 _TENSORS = 5  # the first fields of `Centres`
 _BUILD_BLOCK, _ADJOINT_BLOCK = (128, 1, 1), (512, 1, 1)  # as in bank.cu
-_CENTRES = "Tensor offsets, Tensor corners, Tensor bins, Tensor movable, Tensor axis, float area_bin_hz, bool fold, bool curved"
+_CENTRES = (
+    "Tensor offsets, Tensor corners, Tensor bins, Tensor movable, Tensor axis, "
+    "float area_bin_hz, bool fold, bool curved"
+)
 torch.library.define("melfront::learned_weights", f"({_CENTRES}) -> Tensor")
 torch.library.define("melfront::learned_weights_backward", f"(Tensor grad, {_CENTRES}) -> Tensor")
 

@@ -141,9 +141,9 @@ def test_what_it_cannot_serve_is_named(options):
     ],
 )
 def test_every_binary_compiles_and_fits(target, sizes):
-    from benchmarks.gpu_binaries import KERNELS, TARGETS
+    from benchmarks.triton_binaries import KERNELS, TARGETS
 
-    command = "-m", "benchmarks.gpu_binaries", "--target", target, "--n-fft", *sizes
+    command = "-m", "benchmarks.triton_binaries", "--target", target, "--n-fft", *sizes
     binaries = [json.loads(line) for line in run_python(*command, TRITON_INTERPRET="0").stdout.splitlines()]
     assert len(binaries) == len(KERNELS) * sum(len(GPU_BANDS[n_fft]) for n_fft in sizes)
     for binary in binaries:
@@ -155,7 +155,7 @@ def test_a_launch_builds_the_binary_that_was_inspected():
     """The real launcher, up to the point where it would need a device."""
     code = """
 import functools, types, torch, triton, melfront
-from benchmarks.gpu_binaries import TARGETS, compile_for
+from benchmarks.triton_binaries import TARGETS, compile_for
 from melfront.kernels.triton import launch, programs, tables
 triton.runtime.driver.set_active(types.SimpleNamespace(
     get_current_device=lambda: 0, get_current_stream=lambda _: 0, get_current_target=lambda: TARGETS["sm_80"][0]))

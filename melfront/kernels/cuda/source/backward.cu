@@ -28,7 +28,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) melfront_backward(
     Shared& shared = as<Shared>(dynamic_shared_memory());
     Work& work = shared.work;
     if (HAS_FILTERS) shared.bank.pack(weights);
-    if (HAS_FILTERS && WAVE_GRAD) shared.bands_of.find(shared.bank, weights);
+    if (HAS_FILTERS && WAVE_GRAD) shared.bands_of.find(shared.bank, weights, work);
     float* weight_sums = WEIGHT_GRAD ? block_sums + (long long)blockIdx.x * BANDS * BINS : nullptr;
     if (WEIGHT_GRAD) {
         shared.bank.for_each_weight([&](int band, const Filter& filter, int bin) {

@@ -48,7 +48,8 @@ struct Column {
     bool has(int row) const { return (row + 1) * COLUMNS <= WIN || sample(row) < WIN; }
     bool takes(int frame) const { return first_frame < AT_ONCE && frame < FRAMES; }
 
-    void load(const InnerFrame& frame, float mean, float2*, float (&x)[LIVE]) const {
+    template <typename Frame>
+    void load(const Frame& frame, float mean, float2*, float (&x)[LIVE]) const {
 #pragma unroll
         for (int row = 0; row < LIVE; ++row) x[row] = has(row) ? shaped(frame, sample(row), mean) : 0;
     }

@@ -115,15 +115,19 @@ struct alignas(16) BandGrads {
 struct BandsOfBins {
     struct alignas(4) Range { short first, stop; } ranges[HAS_FILTERS ? BINS : 1];
 
-    void find(const Bank& bank, const float* __restrict__ weights) {
-        for (int bin = threadIdx.x; bin < BINS; bin += THREADS) {
-            int first = BANDS, stop = 0;
-#pragma unroll 4
-            for (int band = 0; band < Bank::FILTERS; ++band)
-                if (bank.filters[band].first <= bin && bin < bank.filters[band].stop && weights[band * BINS + bin] != 0)
-                    first = least(first, band), stop = band + 1;
-            ranges[bin] = {short(first), short(stop)};
-        }
+    // Atomics need whole words, so the search borrows the work area.
+    void find(const Bank& bank, const float* __restrict__ weights, Work& work) {
+        static_assert(2 * BINS <= FRAMES * PITCH);
+        int *firsts = reinterpret_cast<int*>(work.values), *stops = firsts + BINS;
+        for (int bin = threadIdx.x; bin < BINS; bin += THREADS) firsts[bin] = BANDS, stops[bin] = 0;
+        __syncthreads();
+        bank.for_each_weight([&](int band, const Filter& filter, int bin) {
+            if (bin >= filter.stop || weights[band * BINS + bin] == 0) return;
+            atomicMin(firsts + bin, band);
+            atomicMax(stops + bin, band + 1);
+        });
+        __syncthreads();
+        for (int bin = threadIdx.x; bin < BINS; bin += THREADS) ranges[bin] = {short(firsts[bin]), short(stops[bin])};
         __syncthreads();
     }
 };

@@ -71,6 +71,12 @@ struct InnerFrame {
     }
 };
 
+// One in the silence that fills DURATION.
+struct SilentFrame {
+    static constexpr int UNROLL = 36;
+    float operator[](int) const { return 0; }
+};
+
 // Any other frame. One past the item's last is silent.
 struct EdgeFrame {
     static constexpr int UNROLL = 1;
@@ -86,6 +92,8 @@ inline void with_frame(const Signal& signal, int index, Use use) {
     const int start = index * HOP - LEAD;
     if (start >= (SIGNAL_EMPHASIS != 0) && start + WIN <= signal.stored && index < signal.frames)
         use(InnerFrame{signal.samples + start});
+    else if (DURATION && start > signal.stored && start + WIN <= signal.size)
+        use(SilentFrame{});
     else
         use(EdgeFrame{signal, index});
 }

@@ -25,14 +25,14 @@ struct Tile {
 template <typename Float>
 struct TileRows {
     Float* __restrict__ corner;
-    int pitch;
+    unsigned pitch;
     int in_tensor, in_item;  // the tile's frames that lie inside each
 
     TileRows(Float* rows, int frames, const Tile& tile, const Extent& extent)
         : corner(rows + (long long)tile.item * ROWS * frames + tile.first_frame()), pitch(frames),
           in_tensor(frames - tile.first_frame()), in_item(extent.frames - tile.first_frame()) {}
 
-    Float& at(int row, int frame) const { return (corner + frame)[(long long)row * pitch]; }
+    Float& at(unsigned row, unsigned frame) const { return (corner + frame)[(unsigned long long)row * pitch]; }
 
     float load(int row, int frame) const { return frame < in_item ? at(row, frame) : 0; }
 

@@ -1,6 +1,6 @@
 """Compile the Triton kernels for GPUs that are not here, and read their resources off the binaries.
 
-python -m benchmarks.gpu_binaries [--target sm_80] [--n-fft 512]    # prints one JSON object a binary
+python -m benchmarks.triton_binaries [--target sm_80] [--n-fft 512]    # prints one JSON object a binary
 """
 
 import argparse

@@ -1,0 +1,27 @@
+import shutil
+
+import pytest
+import torch
+
+from melfront.kernels.cuda import backend, compiler, device, program
+from tests.kernels.cuda.host import HostDevice
+
+
+@pytest.fixture(scope="session")
+def builds(tmp_path_factory):
+    return tmp_path_factory.mktemp("host")
+
+
+@pytest.fixture
+def host(builds, monkeypatch):
+    """backend="cuda" runs on the host. Under deterministic algorithms, whatever it leaves unwritten is NaN."""
+    if shutil.which("g++") is None:
+        pytest.skip("g++ is absent")
+    stand_in = HostDevice(builds)
+    monkeypatch.setattr(backend, "HAS_BINDINGS", True)
+    monkeypatch.setattr(device, "device_for", lambda tensor: stand_in)
+    monkeypatch.setattr(compiler, "cubin", stand_in.cubin)
+    torch.use_deterministic_algorithms(True)
+    yield stand_in
+    torch.use_deterministic_algorithms(False)
+    program.bank.cache_clear()

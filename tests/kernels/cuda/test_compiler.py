@@ -1,0 +1,71 @@
+"""NVRTC, which needs no GPU, and its cache."""
+
+import pytest
+
+from benchmarks.cuda_binaries import CASES, SHARED_KB, binaries
+from melfront.kernels.cuda import compiler
+from melfront.kernels.support import KernelUnavailable
+
+pytest.importorskip("cuda.bindings")
+
+IN_CI = {(75, "whisper"), (100, "kaldi"), (120, "speech")}
+
+
+def small(value="1", arch=80):
+    source = f'extern "C" __global__ void small(float* x) {{ *x = {value}; }}'
+    return compiler.cubin("small.cu", {"small.cu": source}, arch)
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("MELFRONT_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.mark.parametrize(
+    ("arch", "case"),
+    [
+        pytest.param(arch, case, marks=[pytest.mark.exhaustive] * ((arch, case) not in IN_CI))
+        for arch in SHARED_KB
+        for case in CASES
+    ],
+)
+def test_every_binary_compiles_and_fits(arch, case):
+    found = binaries(case, arch)
+    assert {"melfront_forward", "melfront_backward", "melfront_bank"} <= {binary.kernel for binary in found}
+    for binary in found:
+        assert binary.cubin.startswith(b"\x7fELF")
+        assert binary.kernel.encode() in binary.cubin
+        assert binary.shared_bytes <= 1024 * SHARED_KB[arch]
+
+
+def test_a_binary_is_compiled_once(cache, monkeypatch):
+    first = small()
+    assert len({first, small("2"), small(arch=90)}) == len(list(cache.iterdir())) == 3
+    monkeypatch.setattr(compiler, "_compile", None)
+    assert small() == first
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: b"", lambda data: data[:-9], lambda data: data[:99] + b"?" + data[100:]]
+)
+def test_a_damaged_file_is_replaced(cache, damage):
+    first = small()
+    (path,) = cache.iterdir()
+    whole = path.read_bytes()
+    path.write_bytes(damage(whole))
+    assert small() == first
+    assert path.read_bytes() == whole
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(cache):
+    cache.write_text("a file, where the folder would be")
+    assert small().startswith(b"\x7fELF")
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"), [({"value": "nonsense"}, '"nonsense" is undefined'), ({"arch": 11}, "arch")]
+)
+def test_a_failure_gives_the_compilers_own_words(cache, given, cause):
+    with pytest.raises(KernelUnavailable, match=cause):
+        small(**given)

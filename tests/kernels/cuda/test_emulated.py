@@ -1,0 +1,70 @@
+"""NVRTC's real binaries on real recordings, in the emulator of ../shared. It cannot share a process with Triton's
+interpreter, so each test runs this file as a program."""
+
+import json
+import sys
+import warnings
+
+import pytest
+import torch
+
+import melfront
+from tests.helpers import RECORDINGS, ROOT, clip, relative_error, run_python, shared, values_and_gradients
+
+LAYERS = {
+    "speech": ("speech", lambda **more: melfront.MFCC(16000, **more)),
+    "music": ("music", lambda **more: melfront.MFCC.preset("librosa", **more)),
+    "whisper": ("speech", lambda **more: melfront.LogMel.preset("whisper", **more)),
+    "kaldi": ("speech", lambda **more: melfront.MFCC.preset("kaldi", **more)),
+    "hifigan": ("music", lambda **more: melfront.LogMel.preset("hifigan", **more)),
+}
+IN_CI = {("sm_75", "kaldi"), ("sm_89", "speech"), ("sm_90", "music")}
+
+
+def errors(target, name):
+    """For the values and both gradients: the kernel's error, and the float32 portable path's."""
+    import gpusim
+
+    warnings.simplefilter("error", gpusim.Hazard)
+    torch.manual_seed(0)
+    recording, make = LAYERS[name]
+    fused, portable = make(backend="cuda", learnable=True), make(backend="portable", learnable=True)
+    fused.filterbank.offsets.data.normal_(std=0.05)
+    portable.load_state_dict(fused.state_dict())
+    wave, lengths = clip(recording, fused.sample_rate)[8000:24000].reshape(2, -1), torch.tensor([8000, 4321])
+    with gpusim.cuda_on(target) as launches:
+        ours = values_and_gradients(fused, wave, lengths)
+    assert {"melfront_bank", "melfront_forward", "melfront_backward"} <= {launch.name for launch in launches}
+    single, double = (values_and_gradients(portable, x, lengths) for x in (wave, wave.double()))
+    return [(relative_error(a, right), relative_error(b, right)) for a, b, right in zip(ours, single, double)]
+
+
+def with_gpusim(*arguments):
+    pytest.importorskip("cuda.bindings")
+    pytest.importorskip("triton", reason="the emulator needs the disassembler in Triton's wheel")
+    path = f"{ROOT}:{shared('tools/gpusim').parent}"
+    return map(json.loads, run_python(*arguments, PYTHONPATH=path, TRITON_INTERPRET="0").stdout.splitlines())
+
+
+@pytest.mark.parametrize(
+    ("target", "name"),
+    [
+        pytest.param(target, name, marks=[pytest.mark.exhaustive] * ((target, name) not in IN_CI))
+        for target in ("sm_75", "sm_89", "sm_90")
+        for name in LAYERS
+    ],
+)
+def test_values_and_both_gradients(target, name):
+    shared(RECORDINGS[LAYERS[name][0]])
+    ((values, wave_grad, centres_grad),) = with_gpusim("-m", __name__, target, name)
+    for ours, portable in (values, wave_grad, centres_grad):
+        assert ours <= max(3 * portable, 1e-4)
+
+
+def test_a_warm_call_queues_little():
+    counts = [case["total"] for case in with_gpusim("-m", "gpusim.melfront_calls", "--backend", "cuda")]
+    assert all(0 < count <= most for count, most in zip(counts, [1, 2, 1, 3, 7, 7], strict=True)), counts
+
+
+if __name__ == "__main__":
+    print(json.dumps(errors(*sys.argv[1:])))

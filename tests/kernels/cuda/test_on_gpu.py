@@ -1,0 +1,110 @@
+"""What only a real NVIDIA GPU can show. scripts/gpu runs these."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import melfront
+from melfront.presets import PRESETS
+from tests.helpers import best_clip, max_error, noise, relative_error, values_and_gradients
+
+pytestmark = pytest.mark.skipif(
+    not torch.cuda.is_available() or bool(torch.version.hip), reason="there is no NVIDIA GPU"
+)
+
+
+def learnable(**more):
+    mfcc = melfront.MFCC(16000, top_db=80, learnable=True, **more)
+    mfcc.filterbank.offsets.data.normal_(std=0.05)
+    return mfcc.cuda()
+
+
+@pytest.mark.filterwarnings("error:melfront takes a slower path")
+@pytest.mark.parametrize("needs_grad", [False, True])
+def test_auto_takes_the_cuda_kernel_on_each_gpu(needs_grad):
+    for index in range(torch.cuda.device_count()):
+        mfcc, wave = melfront.MFCC(16000), noise(4, 16000)
+        expected, wave = mfcc(wave.double()), wave.to(index).requires_grad_(needs_grad)
+        choice = mfcc.to(index).explain_backend(wave)
+        assert choice.backend == "cuda", choice.reason
+        assert max_error(mfcc(wave), expected) < 2e-3
+
+
+@pytest.mark.parametrize("name", [name for name in PRESETS if name != "logan"])
+def test_presets_and_both_gradients(name):
+    fused, portable = (melfront.MFCC.preset(name, learnable=True, backend=backend) for backend in ("cuda", "portable"))
+    fused.filterbank.offsets.data.normal_(std=0.05)
+    portable.load_state_dict(fused.state_dict())
+    wave = best_clip(fused.sample_rate).expand(40, -1)
+    lengths = torch.randint(wave.shape[1], (40,))
+    ours, again = (values_and_gradients(fused.cuda(), wave.cuda(), lengths) for _ in range(2))
+    assert all(map(torch.equal, ours, again))
+    single, double = (values_and_gradients(portable, x, lengths) for x in (wave, wave.double()))
+    for result, rounded, expected in zip(ours, single, double):
+        assert relative_error(result, expected) <= max(3 * relative_error(rounded, expected), 1e-4)
+
+
+def test_a_step_never_waits_for_the_device():
+    mfcc, wave, lengths = learnable(), noise(4, 16000).cuda().requires_grad_(), torch.tensor([16000, 9000, 1, 0])
+    mfcc(wave, lengths).sum().backward()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        for where in (lengths, lengths.to("cuda", non_blocking=True)):
+            mfcc(wave, where).sum().backward()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert wave.grad.isfinite().all()
+
+
+def test_a_new_thread_on_a_side_stream():
+    mfcc, wave, stream = melfront.MFCC(16000, backend="cuda").cuda(), noise(4, 16000).cuda(), torch.cuda.Stream()
+    expected = mfcc(2 * wave).cpu()
+
+    def later():
+        with torch.cuda.stream(stream):
+            torch.cuda._sleep(10**8)  # a kernel on another stream would start before its input is ready
+            return mfcc(2 * wave).cpu()
+
+    with ThreadPoolExecutor(1) as thread:
+        assert torch.equal(thread.submit(later).result(), expected)
+
+
+def test_a_graph_follows_its_input_and_the_centres():
+    mfcc, wave = learnable(backend="cuda"), noise(4, 16000).cuda().requires_grad_()
+    lengths, graph, stream = (
+        torch.tensor([16000, 9000, 1, 0], device="cuda"),
+        torch.cuda.CUDAGraph(),
+        torch.cuda.Stream(),
+    )
+
+    def step():
+        features = mfcc(wave, lengths)
+        return features.detach(), *torch.autograd.grad(features.square().sum(), [wave, *mfcc.parameters()])
+
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):
+        step()
+    with torch.cuda.graph(graph, stream=stream):
+        captured = step()
+    wave.data.copy_(noise(4, 16000))
+    mfcc.filterbank.offsets.data.normal_(std=0.05)
+    graph.replay()
+    assert all(map(torch.equal, captured, step()))
+
+
+def test_reduce_overhead():
+    mfcc = learnable(backend="cuda")
+    compiled, skipped = torch.compile(mfcc, fullgraph=True, mode="reduce-overhead"), torch._dynamo.utils.counters
+    for _ in range(4):  # it warms up, records, and then replays
+        torch.compiler.cudagraph_mark_step_begin()
+        wave = noise(4, 16000).cuda()
+        assert all(map(torch.equal, values_and_gradients(compiled, wave), values_and_gradients(mfcc, wave)))
+    assert not skipped["inductor"]["cudagraph_skips"]
+
+
+@pytest.mark.parametrize("dtype", [torch.int16, torch.float16, torch.bfloat16])
+def test_16_bit_samples(dtype):
+    wave = (32768 * noise(3, 9001)).short() if dtype is torch.int16 else noise(3, 9001).to(dtype)
+    expected = melfront.MFCC(16000)(wave.double() / (32768 if dtype is torch.int16 else 1))
+    assert max_error(melfront.MFCC(16000, backend="cuda").cuda()(wave.cuda()), expected) < 2e-3
