@@ -10,76 +10,122 @@ from torch._subclasses import FakeTensorMode
 from torch.utils.checkpoint import checkpoint
 
 import melfront
-from melfront.kernels import dispatch, ops, probe, support
-from melfront.kernels.cpu import launch
+from melfront.config.plan import encode
+from melfront.kernels import dispatch, probe, support
+from melfront.kernels.backends import BACKENDS
+from melfront.kernels.cpu import backend as cpu
 from melfront.kernels.operands import Operands
-from melfront.presets import CLASSICS
+from melfront.presets import PRESETS
 from tests.helpers import max_error, noise, values_and_gradients
-
-pytest.importorskip("triton")
 
 
 @pytest.fixture
-def kernel(monkeypatch):
-    """A right "triton" kernel, beside a slowed portable path."""
-    stand_in, portable = SimpleNamespace(forward=launch.forward, backward=launch.backward), Operands.portable
-    monkeypatch.setenv("TRITON_INTERPRET", "1")
-    monkeypatch.setattr(ops, "launcher", lambda backend: stand_in)
+def kernels(monkeypatch):
+    """Right "cuda" and "triton" kernels, beside a slowed portable path."""
+    entries = {name: getattr(cpu, name) for name in ("forward", "backward", "learned_weights", "why_unsupported")}
+    for name in ("cuda", "triton"):
+        traits = {trait: getattr(BACKENDS[name], trait) for trait in ("ON_GPU", "REPEATABLE")}
+        monkeypatch.setitem(BACKENDS, name, SimpleNamespace(SAMPLE_TYPES={torch.float32}, **traits, **entries))
+    portable = Operands.portable
     monkeypatch.setattr(dispatch, "_is_on_gpu", lambda wave: True)
-    monkeypatch.setattr(probe, "_objections", {})
+    monkeypatch.setattr(support, "_failures", {})
+    monkeypatch.setattr(probe, "_verdicts", {})
     monkeypatch.setattr(probe, "_FRAMES", 10)
     monkeypatch.setattr(Operands, "portable", lambda *arguments: time.sleep(0.05) or portable(*arguments))
-    return stand_in
+    return SimpleNamespace(**BACKENDS)
+
+
+def choice(needs_grad=False, **options):
+    return melfront.MFCC(16000, **options).explain_backend(noise(3000).requires_grad_(needs_grad))
+
+
+def slowed(function):
+    return lambda *given: time.sleep(0.3) or function(*given)
+
+
+def raising(error):
+    def broken(*_):
+        raise error
+
+    return broken
 
 
 @pytest.mark.parametrize("name", ["librosa", "torchaudio", "kaldi", "htk", "whisper"])
-def test_a_right_kernel_is_kept_and_the_random_state_too(kernel, name):
+def test_a_right_kernel_is_kept_and_the_random_state_too(kernels, name):
     mfcc, wave, state = melfront.MFCC.preset(name), noise(4000), torch.get_rng_state()
     with torch.inference_mode(), torch.autocast("cpu"):
-        assert mfcc.explain_backend(wave).backend == "triton"
+        assert mfcc.explain_backend(wave).backend == "cuda"
     assert torch.equal(torch.get_rng_state(), state)
 
 
-def broken(*_):
-    raise RuntimeError("ptxas fatal")
+def test_cuda_comes_first_then_triton_then_the_portable_path(kernels):
+    assert choice().backend == "cuda"
+    kernels.cuda.why_unsupported = lambda *_: "not this"
+    assert choice() == ("triton", "not this; it passed a probe")
+    kernels.triton.why_unsupported = lambda *_: "nor that"
+    assert choice() == ("portable", "not this; nor that")
 
 
 FAULTS = {
-    "values": ("forward", lambda *given: launch.forward(*given) * 1.01),
-    "nan": ("forward", lambda *given: launch.forward(*given) * torch.nan),
-    "waveform gradient": ("backward", lambda *given: (launch.backward(*given)[0].roll(1), launch.backward(*given)[1])),
-    "filter gradient": ("backward", lambda *given: (launch.backward(*given)[0], -launch.backward(*given)[1])),
-    "ptxas fatal": ("backward", broken),
+    "values": ("forward", lambda *given: cpu.forward(*given) * 1.01),
+    "nan": ("forward", lambda *given: cpu.forward(*given) * torch.nan),
+    "waveform gradient": ("backward", lambda *given: (cpu.backward(*given)[0].roll(1), cpu.backward(*given)[1])),
+    "filter gradient": ("backward", lambda *given: (cpu.backward(*given)[0], -cpu.backward(*given)[1])),
+    "ptxas fatal": ("backward", raising(RuntimeError("ptxas fatal"))),
+    "no NVRTC": ("forward", raising(support.KernelUnavailable("no NVRTC"))),
 }
 
 
 @pytest.mark.parametrize("cause", FAULTS)
-def test_a_wrong_kernel_warns_once_and_is_passed_over(kernel, cause):
-    setattr(kernel, *FAULTS[cause])
+def test_a_wrong_kernel_warns_once_and_is_passed_over(kernels, cause):
+    setattr(kernels.cuda, *FAULTS[cause])
+    kernels.triton.why_unsupported = lambda *_: "absent"
     wave = noise(2, 3000)
     with pytest.warns(UserWarning, match=cause) as caught:
-        results = [values_and_gradients(melfront.MFCC(16000), wave) for _ in range(2)]
+        results = [values_and_gradients(melfront.MFCC(16000, learnable=True), wave) for _ in range(2)]
     assert len(caught) == 1
-    assert all(map(torch.equal, results[0], values_and_gradients(melfront.MFCC(16000, backend="portable"), wave)))
+    expected = values_and_gradients(melfront.MFCC(16000, learnable=True, backend="portable"), wave)
+    assert all(map(torch.equal, results[0], expected))
 
 
-def test_a_slower_kernel_is_passed_over_in_silence(kernel):
-    kernel.forward = lambda *given: time.sleep(0.5) or launch.forward(*given)
+def test_a_slower_kernel_is_passed_over_in_silence(kernels):
+    kernels.cuda.forward = slowed(cpu.forward)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        choice = melfront.MFCC(16000).explain_backend(noise(3000))
-    assert choice.backend == "portable"
-    assert "times the portable path's time" in choice.reason
+        backend, reason = choice()
+    assert backend == "triton"
+    assert "times the portable path's time" in reason
 
 
-def test_no_probe_during_capture(kernel, monkeypatch):
-    key = melfront.MFCC(16000)._plan_key
+def test_only_the_passes_in_use_are_probed(kernels):
+    asked = []
+    kernels.cuda.backward = slowed(lambda *given: asked.append(given[-2:]) or cpu.backward(*given))
+    with torch.no_grad():
+        assert choice(needs_grad=True, learnable=True).backend == "cuda"
+    assert choice().backend == "cuda"
+    assert not asked
+    assert choice(needs_grad=True).backend == "triton"
+    assert set(asked) == {(True, False)}
+    assert choice(learnable=True).backend == "triton"
+    assert set(asked) == {(True, False), (False, True)}
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_lack_of_memory_is_not_remembered(kernels):
+    kernels.cuda.forward = kernels.triton.forward = raising(torch.OutOfMemoryError())
+    assert choice() == ("portable", "cpu has no memory for a probe just now")
+    kernels.cuda.forward = cpu.forward
+    assert choice().backend == "cuda"
+
+
+def test_no_probe_during_capture(kernels, monkeypatch):
+    case = "cuda", encode(melfront.MFCC(16000).plan), 40, 13, torch.float32, torch.device("cuda:0"), False, False
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-    assert "capture" in probe.objection(key, 40, 13, "cuda:0")
-    assert not probe._objections
+    assert "capture" in probe.verdict(*case)[0]
+    assert not probe._verdicts
 
 
-def test_the_probe_leaves_checkpointing_and_compiling_alone(kernel):
+def test_the_probe_leaves_checkpointing_and_compiling_alone(kernels):
     wave = noise(2, 3000).requires_grad_()
     checkpoint(melfront.MFCC(16000), wave, use_reentrant=False).sum().backward()
     assert wave.grad.any()
@@ -87,18 +133,27 @@ def test_the_probe_leaves_checkpointing_and_compiling_alone(kernel):
     mfcc, graphs = melfront.MFCC(16000, 5), []
     compiled = torch.compile(mfcc, fullgraph=True, dynamic=True, backend=lambda graph, _: graphs.append(graph) or graph)
     assert max_error(compiled(wave), mfcc(wave)) == 0
-    assert "'triton'" in graphs[0].code
+    assert "'cuda'" in graphs[0].code
 
 
-def test_the_choice_is_fixed_under_determinism_and_without_triton(kernel, monkeypatch):
-    torch.use_deterministic_algorithms(True)
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_checkpoint_recomputes_by_the_kernel(kernels, reentrant):
+    """The reentrant kind runs without gradients first, and needs them only inside a backward pass."""
+    calls = []
+    kernels.cuda.backward = lambda grad, *more: calls.append(len(grad)) or cpu.backward(grad, *more)
+    checkpoint(melfront.MFCC(16000), noise(3, 3000).requires_grad_(), use_reentrant=reentrant).sum().backward()
+    assert calls[-1] == 3
+
+
+def test_no_timing_decides_under_determinism(kernels):
+    kernels.cuda.forward = slowed(cpu.forward)
+    torch.set_deterministic_debug_mode("error")
     try:
-        assert melfront.MFCC(16000).explain_backend(noise(3000)).backend == "portable"
+        assert choice().backend == "cuda"
+        kernels.cuda.why_unsupported = lambda *_: "not this"
+        assert choice().backend == "portable"  # Triton's gradients do not repeat
     finally:
-        torch.use_deterministic_algorithms(False)
-    monkeypatch.setattr(support, "HAS_TRITON", False)
-    assert melfront.MFCC(16000).explain_backend(noise(3000)) == ("portable", "Triton is not installed")
-    assert not probe._objections
+        torch.set_deterministic_debug_mode("default")
 
 
 @pytest.mark.parametrize("device", ["cuda", "meta"])
@@ -119,8 +174,10 @@ def test_no_constant_stays_on_the_cpu(name, device):
     assert (result.shape, result.device.type) == (expected, device)
 
 
-def test_the_op_runs_on_fake_cuda_tensors():
-    mfcc = melfront.MFCC(16000, backend="triton")
+@pytest.mark.parametrize(("name", "package"), [("cuda", "cuda.bindings"), ("triton", "triton")])
+def test_the_op_runs_on_fake_cuda_tensors(name, package):
+    pytest.importorskip(package)
+    mfcc = melfront.MFCC(16000, backend=name)
     with FakeTensorMode(allow_non_fake_inputs=True):
         moved = {key: torch.empty(value.shape, device="cuda") for key, value in mfcc.named_buffers()}
         result = torch.func.functional_call(mfcc, moved, torch.empty(2, 9000, device="cuda"))

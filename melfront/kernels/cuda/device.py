@@ -47,7 +47,8 @@ class Device:
         handle = self._call("cuDeviceGet", index)
 
         def attribute(name: str) -> int:
-            return self._call("cuDeviceGetAttribute", driver.CUdevice_attribute[f"CU_DEVICE_ATTRIBUTE_{name}"], handle)
+            which = getattr(driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+            return self._call("cuDeviceGetAttribute", which, handle)
 
         self.arch = 10 * attribute("COMPUTE_CAPABILITY_MAJOR") + attribute("COMPUTE_CAPABILITY_MINOR")
         self.multiprocessors = attribute("MULTIPROCESSOR_COUNT")

@@ -35,7 +35,8 @@ class _Call:
 
     def __init__(self, operands: Operands, key: str) -> None:
         self.wave, self.lengths, self.window, _, weights, dct = operands.laid_out()
-        self.weights, self.dct, self.plan = _aligned(weights), _aligned(dct), decode(key)
+        self.weights, self.plan = _aligned(weights), decode(key)
+        self.dct = dct if dct is None or dct.shape[1] % 4 else _aligned(dct)  # ragged rows are read a float at a time
         self.batch, self.rows, self.frames = operands.output_shape(self.plan)
         self.samples = self.wave.shape[1]
         self.task = Task(key, self.wave.dtype, operands.n_bands, None if dct is None else dct.shape[0])

@@ -17,7 +17,7 @@ import ctypes, json, sys, threading
 library = ctypes.CDLL(sys.argv[1])
 import numpy as np, torch, melfront
 from melfront import torch_private
-from melfront.kernels.cuda import device as devices
+from melfront.kernels.cuda import compiler, device as devices
 
 def say(**facts):
     print(json.dumps(facts), flush=True)
@@ -47,6 +47,7 @@ say(case="shared"); launch(first, 48 * 1024 + 16)
 say(case="errors"); fail_with(2); fail_with(719)
 
 devices.device_for, torch_private.current_stream = lambda tensor: first, lambda index: 0
+compiler.cubin = lambda *_: b"\x7fELF"  # NVRTC would ask the driver for more than the stand-in has
 layer, wave = melfront.MFCC(16000, backend="cuda"), torch.zeros(3, 20000)[:, :16000]
 expect(b"88844488888")
 say(case="layer"); features = layer(wave); say(wave=wave.data_ptr(), features=features.data_ptr())
@@ -58,10 +59,8 @@ def heard(tmp_path_factory):
     """For each case, its own line and those that follow."""
     if shutil.which("g++") is None:
         pytest.skip("g++ is absent")
-    library, source = (
-        tmp_path_factory.mktemp("driver") / "libcuda.so.1",
-        Path(__file__).with_name("stand_in_driver.cpp"),
-    )
+    library = tmp_path_factory.mktemp("driver") / "libcuda.so.1"
+    source = Path(__file__).with_name("stand_in_driver.cpp")
     subprocess.run(["g++", "-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", source, "-o", library], check=True)
     cases = {}
     for line in map(json.loads, run_python("-c", CALLS, library).stdout.splitlines()):

@@ -55,11 +55,13 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) melfront_backward(
             if (HAS_ENERGY && WAVE_GRAD) {
                 for_each_frame([&](int frame) {
                     const float energy = frame_energy(work, signal, tile.first_frame(), frame, shared.means, window);
-                    if (lane() == 0) shared.energy_grads[frame] = grad.load(ENERGY_ROW, frame) * log_energy_slope(energy);
+                    if (lane() == 0)
+                        shared.energy_grads[frame] = grad.load(ENERGY_ROW, frame) * log_energy_slope(energy);
                 });
             }
             for_each_task<BANDS>([&](int band, int frame) {
-                float value = HAS_DCT ? shared.band_grads.values[band][frame] : grad.load(FIRST_FEATURE_ROW + band, frame);
+                float value =
+                    HAS_DCT ? shared.band_grads.values[band][frame] : grad.load(FIRST_FEATURE_ROW + band, frame);
                 if (HAS_LOG) value *= logarithm_slope(shared.bank.apply(band, work.spectrum(frame), weights));
                 shared.band_grads.values[band][frame] = value;
             });
@@ -75,7 +77,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) melfront_backward(
 
         if (last.exists()) {
             const int frame = last.slot.frame;
-            const auto spectrum_grad = [&](int bin) { return HAS_FILTERS ? work.spectrum(frame)[bin] : grad.load(bin, frame); };
+            const auto spectrum_grad = [&](int bin) {
+                return HAS_FILTERS ? work.spectrum(frame)[bin] : grad.load(bin, frame);
+            };
             spectrum_adjoint(last, spectrum_grad, HAS_ENERGY ? shared.energy_grads[frame] : 0);
         }
         if (HAS_FILTERS) __syncthreads();
@@ -106,12 +110,14 @@ extern "C" __global__ void __launch_bounds__(GATHER_THREADS) melfront_gather(
             if (place >= STRIDE) break;
             float value = spans.in_tile(tile, place);
             if (SIGNAL_EMPHASIS != 0)
-                value -= SIGNAL_EMPHASIS * (place + 1 < STRIDE ? spans.in_tile(tile, place + 1) : spans.in_tile(tile + 1, 0));
+                value -= SIGNAL_EMPHASIS *
+                         (place + 1 < STRIDE ? spans.in_tile(tile, place + 1) : spans.in_tile(tile + 1, 0));
             assign(out[place], value);
         }
     } else {
 #pragma unroll 1
-        for (int place = most(-start, 0) + threadIdx.x; place < least(STRIDE, samples - start); place += GATHER_THREADS) {
+        for (int place = most(-start, 0) + threadIdx.x; place < least(STRIDE, samples - start);
+             place += GATHER_THREADS) {
             float value = 0;
             if (start + place < spans.stored) {
                 value = spans.with_images(start + place);
@@ -136,7 +142,8 @@ extern "C" __global__ void __launch_bounds__(SUM_WARPS * WARP) melfront_sum_bloc
     float sum = 0;
     if (index < BANDS * BINS && weights[index] != 0) {
 #pragma unroll 8
-        for (int block = warp(); block < blocks; block += SUM_WARPS) sum += block_sums[(long long)block * BANDS * BINS + index];
+        for (int block = warp(); block < blocks; block += SUM_WARPS)
+            sum += block_sums[(long long)block * BANDS * BINS + index];
     }
     shares[warp()][lane()] = sum;
     __syncthreads();

@@ -19,7 +19,8 @@ struct Sloped {
 template <int POINTS>
 inline Sloped follow(const float* __restrict__ curve, float position) {
     const int index = position >= 1 ? int(fminf(position, POINTS - 1)) : 0;
-    const float t = position - index, cubic = curve[index], square = curve[POINTS + index], slope = curve[2 * POINTS + index];
+    const float t = position - index, cubic = curve[index], square = curve[POINTS + index],
+                slope = curve[2 * POINTS + index];
     return {fmaf(t, fmaf(t, fmaf(t, cubic, square), slope), curve[3 * POINTS + index]),
             fmaf(t, fmaf(t, 3 * cubic, 2 * square), slope)};
 }
@@ -93,7 +94,8 @@ struct Height {
             by_knot[1] += gain * (right.by_low - left.by_high);
             by_knot[2] += gain * right.by_high;
         }
-        if (corners[1].knot.value != corners[1].knot.value) value = corners[1].knot.value;  // NaN must not pass for silence
+        if (corners[1].knot.value != corners[1].knot.value)
+            value = corners[1].knot.value;  // NaN must not pass for silence
     }
 };
 
@@ -117,7 +119,8 @@ extern "C" __global__ void __launch_bounds__(BUILD_THREADS) melfront_bank(
     const int band = blockIdx.x;
     const Corner own[3] = {fixed.moved(band, softmax), fixed.moved(band + 1, softmax), fixed.moved(band + 2, softmax)};
     const float scale = scale_of(own).value;
-    for (int bin = threadIdx.x; bin < BINS; bin += BUILD_THREADS) weights[band * BINS + bin] = Height(own, bins, bin).value * scale;
+    for (int bin = threadIdx.x; bin < BINS; bin += BUILD_THREADS)
+        weights[band * BINS + bin] = Height(own, bins, bin).value * scale;
 }
 
 // One block, in which a warp takes a corner or a band at a time.
@@ -153,7 +156,8 @@ extern "C" __global__ void __launch_bounds__(ADJOINT_WARPS * WARP) melfront_bank
         const float width_grad = over_warp<Sum>(scale_grad) * scale.slope;
 #pragma unroll
         for (int i = 0; i < 3; ++i) {
-            const float bin_grad = over_warp<Sum>(knot_grads[i]) * scale.value * own[i].knot.slope + (i - 1) * width_grad;
+            const float bin_grad =
+                over_warp<Sum>(knot_grads[i]) * scale.value * own[i].knot.slope + (i - 1) * width_grad;
             if (lane() == 0) drift_grads[band][i] = bin_grad * own[i].bin.slope;
         }
     }
@@ -171,5 +175,6 @@ extern "C" __global__ void __launch_bounds__(ADJOINT_WARPS * WARP) melfront_bank
     float mean = 0;
     for (int gap = lane(); gap < GAPS; gap += WARP) mean += softmax[gap] * softmax_grads[gap];
     mean = over_warp<Sum>(mean);
-    for (int gap = threadIdx.x; gap < GAPS; gap += ADJOINT_WARPS * WARP) offsets_grad[gap] = softmax[gap] * (softmax_grads[gap] - mean);
+    for (int gap = threadIdx.x; gap < GAPS; gap += ADJOINT_WARPS * WARP)
+        offsets_grad[gap] = softmax[gap] * (softmax_grads[gap] - mean);
 }

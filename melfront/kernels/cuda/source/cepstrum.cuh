@@ -25,20 +25,27 @@ inline float log_energy_slope(float energy) { return ENERGY_GAIN * energy < ENER
 
 struct alignas(16) LogBands {
     float values[FRAMES][HAS_DCT ? BAND_PITCH : 1];
+
+    // The DCT reads whole quads.
+    void clear_last_quads() {
+        for (int frame = threadIdx.x; frame < FRAMES; frame += THREADS) as<Quad>(&values[frame][BANDS / 4 * 4]) = {};
+    }
 };
 
 // dct: (COEFFICIENTS, BANDS), aligned to 16 bytes if BANDS is a multiple of 4
 inline void apply_dct(const TileRows<float>& out, const LogBands& logs, const float* __restrict__ dct) {
     // A task has as many coefficients as leave no second round, since they share the loads of the bands.
-    constexpr int EACH = least(most(ceil_div(COEFFICIENTS * FRAMES, THREADS), 1), 4), TASKS = ceil_div(COEFFICIENTS, EACH);
+    constexpr int EACH = least(most(ceil_div(COEFFICIENTS * FRAMES, THREADS), 1), 4),
+                  TASKS = ceil_div(COEFFICIENTS, EACH);
     for_each_task<TASKS, true>([&](int task, int frame) {
         const float* rows[EACH];
         float sums[EACH];
 #pragma unroll
-        for (int i = 0; i < EACH; ++i) rows[i] = dct + least(task + i * TASKS, COEFFICIENTS - 1) * BANDS, sums[i] = DCT_SHIFT;
+        for (int i = 0; i < EACH; ++i)
+            rows[i] = dct + least(task + i * TASKS, COEFFICIENTS - 1) * BANDS, sums[i] = DCT_SHIFT;
 #pragma unroll(EACH > 1 ? 5 : 10)
         for (int band = 0; band < BANDS; band += 4) {
-            const Quad values = quad_of<BANDS>(logs.values[frame], band);
+            const Quad values = as<Quad>(logs.values[frame] + band);
 #pragma unroll
             for (int i = 0; i < EACH; ++i) sums[i] = add_products(sums[i], quad_of<BANDS>(rows[i], band), values);
         }

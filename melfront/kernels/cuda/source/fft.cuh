@@ -39,7 +39,8 @@ struct Column {
     int index, first_frame;
     float window[LIVE];
 
-    explicit Column(const float* __restrict__ values) : index(threadIdx.x % COLUMNS), first_frame(threadIdx.x / COLUMNS) {
+    explicit Column(const float* __restrict__ values)
+        : index(threadIdx.x % COLUMNS), first_frame(threadIdx.x / COLUMNS) {
 #pragma unroll
         for (int row = 0; row < LIVE; ++row) window[row] = has(row) ? values[sample(row)] : 0;
     }
@@ -122,7 +123,9 @@ struct LastButterfly {
     float2* place(Work& work) const { return work.groups(slot.frame) + group() * COLUMNS + digit() * LAST; }
 
     int frequency(int output) const { return group() + digit() * FIRST + output * BIN_STEP; }
-    bool is_mirrored(int output) const { return 2 * output + 2 > LAST && (2 * output > LAST || frequency(output) >= BINS); }
+    bool is_mirrored(int output) const {
+        return 2 * output + 2 > LAST && (2 * output > LAST || frequency(output) >= BINS);
+    }
     int bin(int output) const { return is_mirrored(output) ? N_FFT - frequency(output) : frequency(output); }
 
     // Groups 0 and FIRST / 2 yield both images of their bins, and the mirrored one is dropped.
@@ -169,7 +172,8 @@ inline void transform_adjoint(Work& work, LastButterfly& last, const Column& col
         float2 y[GROUPS] = {};
         if (column.takes(frame)) {
 #pragma unroll
-            for (int group = 0; group < GROUPS; ++group) y[group] = swapped(work.groups(frame)[group * COLUMNS + column.index]);
+            for (int group = 0; group < GROUPS; ++group)
+                y[group] = swapped(work.groups(frame)[group * COLUMNS + column.index]);
         }
         __syncthreads();
         static_assert(GRAD_PITCH <= PITCH, "the results must not reach the next round's frames");

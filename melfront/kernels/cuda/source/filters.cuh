@@ -45,7 +45,8 @@ struct Bank {
         }
         __syncthreads();
         for_each_weight([&](int band, const Filter& filter, int bin) {
-            if (filter.place >= 0) packed[filter.place + (bin - filter.first) / 4][bin % 4] = bin < BINS ? weights[band * BINS + bin] : 0;
+            if (filter.place >= 0)
+                packed[filter.place + (bin - filter.first) / 4][bin % 4] = bin < BINS ? weights[band * BINS + bin] : 0;
         });
         __syncthreads();
     }
@@ -84,7 +85,8 @@ struct Bank {
         for (int band = threadIdx.x / LANES; band < FILTERS; band += THREADS / LANES) {
             const Filter filter = filters[band];
 #pragma unroll 1
-            for (int bin = filter.first + threadIdx.x % LANES; bin < (filter.stop + 3 & ~3); bin += LANES) work(band, filter, bin);
+            for (int bin = filter.first + threadIdx.x % LANES; bin < (filter.stop + 3 & ~3); bin += LANES)
+                work(band, filter, bin);
         }
     }
 
@@ -95,7 +97,8 @@ struct Bank {
         if (filter.place >= 0) {
             const Quad* quad = packed + filter.place;
 #pragma unroll 1
-            for (int bin = filter.first; bin < filter.stop; bin += 4) sum = add_products(sum, *quad++, as<Quad>(spectrum + bin));
+            for (int bin = filter.first; bin < filter.stop; bin += 4)
+                sum = add_products(sum, *quad++, as<Quad>(spectrum + bin));
         } else {
 #pragma unroll 1
             for (int bin = filter.first; bin < filter.stop; bin += 4)
@@ -133,7 +136,8 @@ struct BandsOfBins {
 };
 
 // Writes the spectrum's gradient over the spectrum.
-inline void filters_adjoint(Work& work, const BandsOfBins& bands_of, const BandGrads& grads, const float* __restrict__ weights) {
+inline void filters_adjoint(Work& work, const BandsOfBins& bands_of, const BandGrads& grads,
+                            const float* __restrict__ weights) {
 #pragma unroll 1
     for (unsigned turn = threadIdx.x; turn < BINS * FRAME_SETS; turn += THREADS) {
         const Slot<BINS> slot(turn, 0);
@@ -157,7 +161,8 @@ inline void add_weight_grads(float* __restrict__ sums, Work& work, const Bank& b
         if (bin >= filter.stop) return;
         float sum = 0;
 #pragma unroll
-        for (int frame = 0; frame < FRAMES; ++frame) sum = fmaf(grads.values[band][frame], work.spectrum(frame)[bin], sum);
+        for (int frame = 0; frame < FRAMES; ++frame)
+            sum = fmaf(grads.values[band][frame], work.spectrum(frame)[bin], sum);
         sums[band * BINS + bin] += sum;
     });
 }

@@ -24,6 +24,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) melfront_forward(
 ) {
     Shared& shared = as<Shared>(dynamic_shared_memory());
     Work& work = shared.work;
+    if (HAS_DCT && BANDS % 4 != 0) shared.logs.clear_last_quads();
     if (HAS_FILTERS) shared.bank.pack(weights);
     const Column column(window);
 
@@ -50,7 +51,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) melfront_forward(
 
         float peak = BELOW_ANY_LOG;
         for_each_task<BANDS>([&](int band, int frame) {
-            float value = HAS_FILTERS ? shared.bank.apply(band, work.spectrum(frame), weights) : work.spectrum(frame)[band];
+            float value =
+                HAS_FILTERS ? shared.bank.apply(band, work.spectrum(frame), weights) : work.spectrum(frame)[band];
             if (HAS_LOG) value = logarithm(value);
             if (HAS_TOP_DB && frame < out.in_item) peak = fmaxf(peak, value);
             if (HAS_DCT)

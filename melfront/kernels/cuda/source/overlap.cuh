@@ -58,8 +58,10 @@ struct Spans : Extent {
         if (sample >= size) return 0;
         const int index = sample + PAD, last = padded_size() - 1;
         if (PAD_MODE == PadMode::constant) return sum_over(index, index + 1, 1);
-        if (PAD_MODE == PadMode::replicate)
-            return sum_over(index == 0 ? least(FIRST_COVERED, 0) : index, index == last ? covered_stop() : index + 1, 1);
+        if (PAD_MODE == PadMode::replicate) {
+            const int first = index == 0 ? least(FIRST_COVERED, 0) : index;
+            return sum_over(first, index == last ? covered_stop() : index + 1, 1);
+        }
         const auto repeats_of = [&](int phase) {
             return sum_over(FIRST_COVERED + modulo(phase - FIRST_COVERED, period()), covered_stop(), period());
         };
@@ -71,6 +73,7 @@ struct Spans : Extent {
     bool is_plain(int first, int last) const {
         if (first < 0 || last >= stored) return false;
         if (PAD_MODE == PadMode::constant) return true;
-        return first + PAD > most(-FIRST_COVERED, 0) && last + PAD < padded_size() - 2 - most(covered_stop() - padded_size(), 0);
+        return first + PAD > most(-FIRST_COVERED, 0) &&
+               last + PAD < padded_size() - 2 - most(covered_stop() - padded_size(), 0);
     }
 };

@@ -1,7 +1,8 @@
 // The compile-time constants. program.py writes "constants.h" for each binary, with these:
 //
 //   N_FFT, WIN, HOP        sizes in samples
-//   LEAD, SLACK            window t starts at t HOP - LEAD; n > 0 samples make max((n + SLACK) / HOP, MIN_FRAMES) frames
+//   LEAD, SLACK            window t starts at t HOP - LEAD, and n samples make (n + SLACK) / HOP frames ...
+//   MIN_FRAMES             ... or so many at least, if n > 0
 //   PAD, PAD_MODE          zeros at both ends, and what lies beyond them
 //   DURATION               if above 0, each item is cut or filled with silence to so many samples
 //   Sample                 the waveform's type

@@ -49,7 +49,8 @@ inline void spectrum_adjoint(LastButterfly& last, Grad spectrum_grad, float ener
         if (ENERGY == Energy::spectrum) factor += energy_grad;
         factor *= !MAGNITUDE ? 2 : to_power(X) == 0 ? 0 : rsqrtf(to_power(X));
         // By Parseval, the windowed energy is the mean of |X|^2 over all N_FFT bins, mirror images included.
-        if (ENERGY == Energy::windowed) factor += energy_grad * (bin == 0 || bin == BINS - 1 ? 2.0f : 4.0f) * (1.0f / N_FFT);
+        if (ENERGY == Energy::windowed)
+            factor += energy_grad * (bin == 0 || bin == BINS - 1 ? 2.0f : 4.0f) * (1.0f / N_FFT);
         if (!last.owns(output)) factor = 0;
         last.X[output] = {X.y * factor, X.x * factor};
     }
@@ -63,7 +64,8 @@ inline void shaping_adjoint(Work& work, const Signal& signal, int first_frame, c
     for_each_frame([&](int frame) {
         float* grad = work.sample_grad(frame);
         // Pre-emphasis scales a sum by 1 - FRAME_EMPHASIS. The energy's share has no mean to remove.
-        const float grad_mean = REMOVE_DC ? warp_sum_of<WIN>([&](int n) { return grad[n]; }) * ((1 - FRAME_EMPHASIS) / WIN) : 0;
+        const float grad_mean =
+            REMOVE_DC ? warp_sum_of<WIN>([&](int n) { return grad[n]; }) * ((1 - FRAME_EMPHASIS) / WIN) : 0;
         const float mean = REMOVE_DC ? means[frame] : 0;
         const float energy_grad = ENERGY == Energy::raw ? 2 * energy_grads[frame] : 0;
         with_frame(signal, first_frame + frame, [&](auto samples) {

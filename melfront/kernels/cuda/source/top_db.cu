@@ -67,7 +67,8 @@ extern "C" __global__ void __launch_bounds__(ROW_WARPS * WARP) melfront_top_db(
                 const float value = logs[part.place(BANDS, band, frame)];
 #pragma unroll
                 for (int i = 0; i < EACH; ++i)
-                    sums[i] = fmaf(dct[least(first + i, COEFFICIENTS - 1) * BANDS + band], value < lowest ? lowest : value, sums[i]);
+                    sums[i] = fmaf(dct[least(first + i, COEFFICIENTS - 1) * BANDS + band],
+                                   value < lowest ? lowest : value, sums[i]);
             }
 #pragma unroll
             for (int i = 0; i < EACH; ++i)
@@ -128,7 +129,8 @@ extern "C" __global__ void __launch_bounds__(ROW_WARPS * WARP) melfront_peak_adj
     const Tally* tallies = all_tallies + (long long)part.item * parts;
     if (tallies[part.index].at_peak == 0) return;
     float raised_grad = 0, at_peak = 0;
-    for (int other = lane(); other < parts; other += WARP) raised_grad += tallies[other].raised_grad, at_peak += tallies[other].at_peak;
+    for (int other = lane(); other < parts; other += WARP)
+        raised_grad += tallies[other].raised_grad, at_peak += tallies[other].at_peak;
     const float peak = tallies[0].peak, share = over_warp<Sum>(raised_grad) / over_warp<Sum>(at_peak);
     part.for_each_frame(part.extent.frames, [&](int frame) {
         if (part.tile_peaks[frame / FRAMES] != peak) return;
