@@ -1,5 +1,6 @@
 """Whether a GPU kernel is right, and the faster path, for one use of one configuration on one device."""
 
+import contextlib
 import functools
 import threading
 import time
@@ -89,16 +90,24 @@ def _try_kernel(case: Case) -> str:
     return f"the {case.backend} kernel took {fused / portable:.1f} times the portable path's time"
 
 
+def _try_apart(case: Case) -> str:
+    """In a new thread, which has none of the caller's modes: autocast, inference, checkpointing's hooks ..."""
+    if torch_private.is_in_backward():  # this is the thread that another's backward pass would wait for
+        return _try_kernel(case)
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(_try_kernel, case).result()
+
+
 def _probe(case: Case) -> tuple[str, str]:
-    # A backward pass holds the thread that the probe's own would need.
-    if (case.device.type == "cuda" and torch.cuda.is_current_stream_capturing()) or torch_private.is_in_backward():
-        return "no kernel is probed during graph capture or a backward pass", ""
-    with _lock:
+    if case.device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+        return "no kernel is probed during graph capture", ""
+    # A reentrant checkpoint first wants gradients when it recomputes. Any other must repeat its forward pass's choice.
+    if torch_private.is_in_backward() and case._replace(need_wave=False, need_weights=False) not in _verdicts:
+        return "the forward pass had no kernel", ""
+    with contextlib.nullcontext() if torch_private.is_in_backward() else _lock:  # its holder may wait for this thread
         if case not in _verdicts:
             try:
-                # A new thread has none of the caller's modes: autocast, inference, checkpointing's hooks ...
-                with ThreadPoolExecutor(1) as thread:
-                    _verdicts[case] = "", thread.submit(_try_kernel, case).result()
+                _verdicts[case] = "", _try_apart(case)
             except torch.OutOfMemoryError:
                 return f"{case.device} has no memory for a probe just now", ""
             except Exception as error:  # a compiler or a driver can raise anything

@@ -15,7 +15,7 @@ from melfront.kernels import dispatch, probe, support
 from melfront.kernels.backends import BACKENDS
 from melfront.kernels.cpu import backend as cpu
 from melfront.kernels.operands import Operands
-from melfront.presets import PRESETS
+from melfront.presets import CLASSICS
 from tests.helpers import max_error, noise, values_and_gradients
 
 

@@ -21,7 +21,7 @@ def host(builds, monkeypatch):
     monkeypatch.setattr(backend, "HAS_BINDINGS", True)
     monkeypatch.setattr(device, "device_for", lambda tensor: stand_in)
     monkeypatch.setattr(compiler, "cubin", stand_in.cubin)
-    torch.use_deterministic_algorithms(True)
+    torch.set_deterministic_debug_mode("error")
     yield stand_in
-    torch.use_deterministic_algorithms(False)
+    torch.set_deterministic_debug_mode("default")
     program.bank.cache_clear()

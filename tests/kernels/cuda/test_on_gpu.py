@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import melfront
-from melfront.presets import PRESETS
+from melfront.presets import CLASSICS
 from tests.helpers import best_clip, max_error, noise, relative_error, values_and_gradients
 
 pytestmark = pytest.mark.skipif(
@@ -31,7 +31,7 @@ def test_auto_takes_the_cuda_kernel_on_each_gpu(needs_grad):
         assert max_error(mfcc(wave), expected) < 2e-3
 
 
-@pytest.mark.parametrize("name", [name for name in PRESETS if name != "logan"])
+@pytest.mark.parametrize("name", [name for name in CLASSICS if name != "logan"])
 def test_presets_and_both_gradients(name):
     fused, portable = (melfront.MFCC.preset(name, learnable=True, backend=backend) for backend in ("cuda", "portable"))
     fused.filterbank.offsets.data.normal_(std=0.05)

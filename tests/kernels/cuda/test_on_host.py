@@ -61,8 +61,7 @@ def test_sizes(host, n_fft):
 @pytest.mark.parametrize("name", some_in_ci([name for name in PRESETS if name != "logan"], {"kaldi", "librosa"}))
 def test_presets(host, name):
     wave, lengths = with_nan_after(best_clip()[8000:16000].reshape(2, -1), torch.tensor([4000, 2500]))
-    kind = melfront.LogMel if name == "whisper" else melfront.MFCC
-    assert_as_good_as_portable(lambda **more: kind.preset(name, **more), wave, lengths)
+    assert_as_good_as_portable(lambda **more: melfront.preset(name, **more), wave, lengths)
 
 
 @pytest.mark.parametrize("seed", some_in_ci(range(150), range(10)))
