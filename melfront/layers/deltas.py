@@ -1,9 +1,11 @@
 """Time derivatives by regression."""
 
+import torch
 from torch import Tensor
 
 from melfront.config.options import documented
 from melfront.config.postprocessing import DeltasConfig, DeltasOptions, DeltaStyle
+from melfront.kernels.later import ops
 from melfront.layers.base import Layer
 from melfront.layers.inputs import as_features, as_lengths
 from melfront.portable.deltas import append_deltas
@@ -22,7 +24,11 @@ class Deltas(Layer):
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features)
         counts = as_lengths(frame_lengths, features, 2)
-        return append_deltas(features, counts, self.order, self.window, self.style == "kaldi")
+        options = self.order, self.window, self.style == "kaldi"
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if ops.serves(features):
+                return ops.run("deltas", features, counts, None, *options)
+        return append_deltas(features, counts, *options)
 
     def extra_repr(self) -> str:
         return f"order={self.order}, window={self.window}, style={self.style!r}"

@@ -9,10 +9,10 @@ from typing_extensions import Unpack
 
 from melfront.config.options import documented
 from melfront.config.postprocessing import FrameRateOptions, PCENConfig, PCENOptions
+from melfront.kernels.later import ops
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_features, as_lengths
-from melfront.portable.framing import keep_frames
-from melfront.portable.pcen import learned_settings, normalise
+from melfront.portable.pcen import learned_settings, normalise, normalise_items
 
 _REACH = 6.0  # how far a learned setting can move, in logits; for the bias, in natural logs
 
@@ -41,14 +41,18 @@ class PCEN(Layer):
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features, self._rows)
         counts = as_lengths(frame_lengths, features, 2)
-        return keep_frames(self.resume(keep_frames(features, counts), None)[0], counts)
+        settings, options = self._settings(features.dtype), (self._input_gain, self._eps, self._steps)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if self._form == "root" and ops.serves(features):
+                return ops.run("pcen", features, counts, settings[..., 0].t().expand(features.shape[-2], 4), *options)
+        return normalise_items(features, counts, settings, *options, self._form)
 
     @torch.jit.export
     def resume(self, features: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
         """For a signal in pieces: this piece's result, and the smoother's level, to be given with the next piece."""
         features = as_features(features, self._rows)
         settings = self._settings(features.dtype)
-        return normalise(features, level, settings, self._input_gain, self._eps, self._form, self._steps)
+        return normalise(features, level, settings, self._input_gain, self._eps, self._steps, self._form)
 
     @torch.jit.export
     def settings(self) -> Tensor:

@@ -7,15 +7,19 @@ from torch.nn.functional import pad
 from melfront.portable.capture import is_capturing, is_empty
 from melfront.portable.framing import keep_frames
 
+LEAST_VARIANCE = 1e-36  # under a bare root, which has no finite gradient at 0
 
-def deviation(squares: Tensor, n: Tensor, unbiased: bool, eps: float, eps_mode: str) -> Tensor:
+
+def deviation(
+    squares: Tensor, n: Tensor, unbiased: bool, eps: float, eps_mode: str, least: float = LEAST_VARIANCE
+) -> Tensor:
     """What to divide by, for `n` frames whose squared distances from their mean sum to `squares`."""
     variance = squares / (n - int(unbiased)).clamp(min=1)
     if eps_mode == "floor":
         return variance.clamp(min=eps).sqrt()
     if eps_mode == "variance":
         return (variance.clamp(min=0) + eps).sqrt()
-    return variance.clamp(min=1e-36).sqrt() + eps  # at 0 the root has no finite gradient
+    return variance.clamp(min=least).sqrt() + eps
 
 
 def _window_edges(frames: int, ends: Tensor, window: int, min_window: int, center: bool) -> tuple[Tensor, Tensor]:

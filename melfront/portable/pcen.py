@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from melfront.portable.capture import is_capturing
+from melfront.portable.framing import keep_frames
 
 
 def learned_settings(start: Tensor, offsets: Tensor, reach: float) -> Tensor:
@@ -45,7 +46,7 @@ def _compress(ratio: Tensor, power: Tensor, bias: Tensor, form: str) -> Tensor:
 
 
 def normalise(
-    features: Tensor, before: Tensor | None, settings: Tensor, input_gain: float, eps: float, form: str, steps: int
+    features: Tensor, before: Tensor | None, settings: Tensor, input_gain: float, eps: float, steps: int, form: str
 ) -> tuple[Tensor, Tensor]:
     """(..., bands, frames) -> the same shape, and the smoother's last level."""
     gain, power, b, bias = settings.unbind(0)
@@ -53,3 +54,12 @@ def normalise(
     levels = smooth(energy, before, b, steps)
     ratio = energy * (-gain * (eps + levels[..., 1:]).log()).exp()
     return _compress(ratio, power, bias, form), levels[..., -1:]
+
+
+def normalise_items(
+    features: Tensor, counts: Tensor | None, settings: Tensor, input_gain: float, eps: float, steps: int, form: str
+) -> Tensor:
+    """Whole items, each with so many frames."""
+    return keep_frames(
+        normalise(keep_frames(features, counts), None, settings, input_gain, eps, steps, form)[0], counts
+    )
