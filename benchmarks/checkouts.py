@@ -23,7 +23,7 @@ CASES = ("speech", "asr", "music", "clip", "kaldi", "whisper")
 PASSES = ("forward", "forward + backward")
 
 
-def _use_checkout(root: Path) -> None:
+def use_checkout(root: Path) -> None:
     sys.path.insert(0, str(root))
     import melfront
 
@@ -75,7 +75,7 @@ def main() -> None:
     if not (given.other / "melfront/__init__.py").is_file():
         parser.error(f"{given.other} holds no melfront/")
     roots = Path(__file__).resolve().parents[1], given.other.resolve()
-    trees = [ProcessPoolExecutor(1, spawn, _use_checkout, (root,)) for root in roots]
+    trees = [ProcessPoolExecutor(1, spawn, use_checkout, (root,)) for root in roots]
     with trees[0], trees[1]:
         results = {
             f"{case}, {task}": compare(trees, case, task, given.rounds) for case in given.cases for task in PASSES
