@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from melfront.corpus.store.dataset import FeatureDataset as FeatureDataset
     from melfront.export import export_onnx as export_onnx
     from melfront.interop import from_htk as from_htk
+    from melfront.interop import from_kaldi as from_kaldi
     from melfront.interop import from_torchaudio as from_torchaudio
+    from melfront.interop import from_transformers as from_transformers
     from melfront.inverse import to_mel as to_mel
     from melfront.inverse import to_waveform as to_waveform
     from melfront.layers.chroma import Chroma as Chroma
@@ -61,6 +63,8 @@ _HOMES = {
     "StreamStep": "streaming",
     "from_torchaudio": "interop",
     "from_htk": "interop",
+    "from_kaldi": "interop",
+    "from_transformers": "interop",
     "preset": "layers.presets",
     "to_json": "storage",
     "from_json": "storage",

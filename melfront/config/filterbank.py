@@ -64,7 +64,7 @@ class FilterOptions(TypedDict, total=False):
         None, "The bin width that the filters assume; by default sample_rate / n_fft.", optional(real(1e-6)))]
     above_nyquist: Annotated[Literal["error", "cut", "fold"], Option(
         "error", "What becomes of filters that reach past the Nyquist frequency.")]
-    vtln_warp: Annotated[float, Option(1.0, "Vocal tract length normalisation: the warping factor.", real(0.5, 2))]
+    vtln_warp: Annotated[float, Option(1.0, "Vocal tract length normalisation: the warping factor.", real(0.1, 10))]
     vtln_low: Annotated[float, Option(100.0, "The warp's lower knee in Hz.", real(0))]
     vtln_high: Annotated[float, Option(-500.0, "Its upper knee; a negative one counts from Nyquist.", real())]
     vtln_style: Annotated[Literal["kaldi", "htk"], Option("kaldi", "Whose rule moves the knees with the factor.")]
@@ -117,7 +117,10 @@ class FilterbankConfig(Config, options=[RateOption, FFTSizeOption, BandsOption, 
         if self.n_mels not in (bands, self.__dataclass_fields__["n_mels"].default):
             raise ValueError(f"filters has {bands} rows but n_mels={self.n_mels}")
         if self.learnable:
-            raise ValueError("learnable=True moves the corners of triangles, and a matrix given as filters has none")
+            raise ValueError(
+                "learnable=True moves the corners of triangles, and a matrix given as filters has none: "
+                "pass filters=None to learn plain triangles"
+            )
         self._set("n_mels", BANDS("the rows of filters", bands))
 
     def _tabulate_scale(self) -> None:

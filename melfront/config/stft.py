@@ -39,7 +39,7 @@ class FrameOptions(TypedDict, total=False):
     window: Annotated[str | Numbers, Option(
         "hann", "'hann', 'hamming', 'povey', 'blackman', 'sine', 'rectangular', or the values.", _window)]
     periodic: Annotated[bool, Option(True, "False for a symmetric window.")]
-    blackman_coeff: Annotated[float, Option(0.42, "The constant term of the Blackman window.", real(0, 1))]
+    blackman_coeff: Annotated[float, Option(0.42, "The constant term of the Blackman window.", real(-100, 100))]
     truncate: Annotated[bool, Option(False, "Cut a window that is longer than n_fft, rather than refuse it.")]
     duration: Annotated[float | None, Option(
         None, "In seconds. Each item is first cut, or padded with silence, to so long, and so has all the frames.",

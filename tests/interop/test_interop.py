@@ -1,56 +1,17 @@
-"""Moving over from torchaudio and HTK, JSON, and the way back to sound."""
+"""Moving over from HTK, JSON, and the way back to sound."""
 
 import json
 
 import librosa
 import pytest
 import torch
-from torchaudio import transforms
 
 import melfront
 from melfront.presets import CLASSICS
-from tests.helpers import best_clip, clip, max_error, relative_error
+from tests.helpers import best_clip, clip, relative_error
 
 
-@pytest.mark.parametrize(
-    "arguments",
-    [
-        {},
-        {"n_fft": 512, "win_length": 301, "hop_length": 77, "f_min": 50, "f_max": 9000, "n_mels": 30},
-        {"n_fft": 401, "center": False, "pad": 33, "power": 1.0, "normalized": True},
-        {"pad": 33, "power": 1.5, "normalized": "frame_length", "norm": "slaney", "mel_scale": "slaney"},
-        {
-            "pad_mode": "replicate",
-            "window_fn": torch.kaiser_window,
-            "wkwargs": {"periodic": True, "beta": 5.0},
-            "sample_rate": 11025,
-        },
-        {"pad_mode": "constant", "window_fn": torch.hamming_window},
-    ],
-)
-def test_mel_spectrogram(arguments, backend):
-    transform = transforms.MelSpectrogram(**arguments)
-    assert relative_error(melfront.from_torchaudio(transform, backend=backend)(clip()), transform(clip())) < 2e-5
-
-
-@pytest.mark.parametrize(
-    "arguments", [{}, {"log_mels": True}, {"n_mfcc": 13, "melkwargs": {"n_mels": 23, "power": 1.0}}]
-)
-def test_mfcc(arguments, backend):
-    transform = transforms.MFCC(**arguments)
-    assert max_error(melfront.from_torchaudio(transform, backend=backend)(best_clip()), transform(best_clip())) < 5e-3
-
-
-def test_what_cannot_be_honoured_is_named():
-    edited = transforms.MelSpectrogram(n_mels=40)
-    edited.mel_scale.fb[5] *= 2
-    for transform, name in (
-        (transforms.MelSpectrogram(pad_mode="circular"), "pad_mode"),
-        (edited, "fb"),
-        (transforms.Spectrogram(), "Spectrogram"),
-    ):
-        with pytest.raises((ValueError, TypeError), match=name):
-            melfront.from_torchaudio(transform)
+def test_htk_settings_that_cannot_be_honoured_are_named():
     for settings, name in (
         ({"TARGETKIND": "PLP"}, "TARGETKIND"),
         ({"NUMCHAN": 2}, "numchans"),

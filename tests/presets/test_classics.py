@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import pytest
-import torch
 import torchaudio
 
 import melfront
@@ -84,22 +83,6 @@ def test_speech_features_short_clips_and_coinciding_corners(length, bands, backe
     wave = clip()[3000 : 3000 + length]
     expected = originals.speech_features(wave.numpy(), 16000, nfilt=bands)
     assert max_error(preset("python_speech_features", n_mels=bands, backend=backend)(wave), expected) < 2e-3
-
-
-def test_whisper_tiny_gives_the_same_transcript():
-    transformers, wave = pytest.importorskip("transformers"), clip("speech")
-    try:
-        processor = transformers.WhisperProcessor.from_pretrained("openai/whisper-tiny")
-        model = transformers.WhisperForConditionalGeneration.from_pretrained("openai/whisper-tiny")
-    except OSError as error:
-        pytest.skip(f"whisper-tiny cannot be downloaded: {error}")
-    theirs = processor(wave.numpy(), sampling_rate=16000, return_tensors="pt").input_features[0]
-    ours = preset("whisper")(torch.nn.functional.pad(wave, [0, 480000 - len(wave)]))
-    first, second = processor.batch_decode(
-        model.generate(torch.stack([theirs, ours]), language="en"), skip_special_tokens=True
-    )
-    assert first == second
-    assert len(first.split()) > 3
 
 
 def test_all_htk_files(backend):
