@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from melfront.layers.presets import preset as preset
     from melfront.layers.stack_frames import StackFrames as StackFrames
     from melfront.layers.stft import STFT as STFT
+    from melfront.losses import SpectralLoss as SpectralLoss
     from melfront.storage import from_json as from_json
     from melfront.storage import to_json as to_json
     from melfront.streaming import Stream as Stream
@@ -65,6 +66,7 @@ _HOMES = {
     "from_htk": "interop",
     "from_kaldi": "interop",
     "from_transformers": "interop",
+    "SpectralLoss": "losses",
     "preset": "layers.presets",
     "to_json": "storage",
     "from_json": "storage",
