@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from melfront.portable.capture import is_capturing, is_empty
 from melfront.portable.framing import keep_frames
+from melfront.portable.small_constants import plus
 
 LEAST_VARIANCE = 1e-36  # under a bare root, which has no finite gradient at 0
 
@@ -18,8 +19,8 @@ def deviation(
     if eps_mode == "floor":
         return variance.clamp(min=eps).sqrt()
     if eps_mode == "variance":
-        return (variance.clamp(min=0) + eps).sqrt()
-    return variance.clamp(min=least).sqrt() + eps
+        return plus(variance.clamp(min=0), eps).sqrt()
+    return plus(variance.clamp(min=least).sqrt(), eps)
 
 
 def _window_edges(frames: int, ends: Tensor, window: int, min_window: int, center: bool) -> tuple[Tensor, Tensor]:

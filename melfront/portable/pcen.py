@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from melfront.portable.capture import is_capturing
 from melfront.portable.framing import keep_frames
+from melfront.portable.small_constants import plus
 
 
 def learned_settings(start: Tensor, offsets: Tensor, reach: float) -> Tensor:
@@ -52,7 +53,7 @@ def normalise(
     gain, power, b, bias = settings.unbind(0)
     energy = features * input_gain
     levels = smooth(energy, before, b, steps)
-    ratio = energy * (-gain * (eps + levels[..., 1:]).log()).exp()
+    ratio = energy * (-gain * plus(levels[..., 1:], eps).log()).exp()
     return _compress(ratio, power, bias, form), levels[..., -1:]
 
 

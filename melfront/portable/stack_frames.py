@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from melfront.portable.framing import within
-
 
 def _stack_count(frames: int, stride: int, slack: int) -> int:
     count = (frames + slack) // stride
@@ -37,13 +35,16 @@ def stack_frames(
     frames, device = features.shape[-1], features.device
     stacks = _stack_count(frames, stride, slack)
     ends = torch.full([1], frames, dtype=torch.long, device=device) if counts is None else counts.unsqueeze(-1)
-    index = torch.arange(size, device=device).unsqueeze(1) + (torch.arange(stacks, device=device) * stride - left)
-    nearest = torch.minimum(index, ends.unsqueeze(-1) - 1).clamp(min=0)  # (..., size, stacks)
-    wanted = within(stack_counts(ends, stride, slack), stacks)
+    # Flat from the start: torch.export cannot prove that merging an axis with a named one is safe.
+    position = torch.arange(stacks * size, device=device)
+    stack = torch.div(position, size, rounding_mode="floor")
+    index = position + stack * (stride - size) - left
+    nearest = torch.minimum(index, ends - 1).clamp(min=0)
+    wanted = stack < stack_counts(ends, stride, slack)
     if not replicate:
         wanted = wanted & (index == nearest)
-    index = torch.where(wanted, nearest, frames).flatten(-2).unsqueeze(-2)  # all the rest read a frame of zeros
+    index = torch.where(wanted, nearest, frames).unsqueeze(-2)  # all the rest read a frame of zeros
     leading = list(features.shape[:-1])
-    stacked = pad(features, [0, 1]).gather(-1, index.expand(leading + [size * stacks]))
-    stacked = stacked.reshape(leading + [size, stacks])
+    stacked = pad(features, [0, 1]).gather(-1, index.expand(leading + [stacks * size]))
+    stacked = stacked.reshape(leading + [stacks, size]).transpose(-2, -1)
     return (stacked if by_row else stacked.transpose(-3, -2)).flatten(-3, -2)

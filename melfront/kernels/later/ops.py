@@ -5,7 +5,6 @@ A stage's inputs are the features, the frame counts, its learnable settings as (
 
 import functools
 import importlib
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,12 +12,11 @@ import torch
 from torch import Tensor
 
 from melfront import torch_private
+from melfront.kernels.cpu.backend import NUMBA_IS_OFF
 from melfront.kernels.support import KernelUnavailable, give_up, is_observed, why_given_up
 from melfront.portable.cmvn import standardise
 from melfront.portable.deltas import append_deltas
 from melfront.portable.pcen import normalise_items
-
-NUMBA_IS_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
 
 
 class _Stage(NamedTuple):
