@@ -21,7 +21,7 @@ def conditional_r2(targets: np.ndarray, given: np.ndarray) -> np.ndarray:
 
 
 def _measure(samples: np.ndarray, rate: int, names: list[str]) -> Results:
-    channels, results = study.at_rate(samples, rate, _RATE), {}
+    channels, results = study.resample(samples, rate, _RATE), {}
     values = {name: study.coefficients(name, _RATE, channels, channels) for name in names}
     for one, other in itertools.permutations(names, 2):
         results["pairs", one, other] = (values[one].T @ values[other] / len(values[one])) ** 2
@@ -29,7 +29,7 @@ def _measure(samples: np.ndarray, rate: int, names: list[str]) -> Results:
     return results
 
 
-def _draw(results: Results, names: list[str], out: Path) -> None:
+def _plot(results: Results, names: list[str], out: Path) -> None:
     banks, given = new_figure(9, 1.8 * len(names)), new_figure(3.2 * len(names), 3.2)
     for name, bank, fit in zip(
         names, banks.subplots(len(names), sharex=True), given.subplots(1, len(names), sharey=True)
@@ -65,7 +65,7 @@ def compare_implementations(
     """Write pairs.csv, conditional.csv and three figures to the folder `out`. A piece is (name, samples, rate)."""
     require("matplotlib", "music")
     names, folder = study.checked_presets(presets, 2), Path(out)
-    results = study.averaged(pieces, lambda samples, rate: _measure(samples, rate, names))
+    results = study.mean_over_pieces(pieces, lambda samples, rate: _measure(samples, rate, names))
     pairs = (
         (one, row + 1, other, column + 1, round(r2, 6))
         for one, other in itertools.combinations(names, 2)
@@ -78,4 +78,4 @@ def compare_implementations(
     )
     study.write_csv(folder / "pairs.csv", "preset coefficient other other_coefficient r2", pairs)
     study.write_csv(folder / "conditional.csv", "preset coefficient given r2", given)
-    _draw(results, names, folder)
+    _plot(results, names, folder)

@@ -30,5 +30,5 @@ def round_trip(pcm: np.ndarray, rate: int, bitrate: int) -> np.ndarray:
         frames = container.decode(audio=0)
         decoded = np.concatenate([frame.to_ndarray() for frame in frames], 1).T
     decoded = np.pad(decoded, [(0, max(len(pcm) + _LONGEST_DELAY - len(decoded), 0)), (0, 0)])
-    fits = signal.correlate(decoded[: len(pcm) + _LONGEST_DELAY].mean(1), pcm.mean(1), "valid", "fft")
-    return decoded[fits.argmax() :][: len(pcm)]
+    correlation = signal.correlate(decoded[: len(pcm) + _LONGEST_DELAY].mean(1), pcm.mean(1), "valid", "fft")
+    return decoded[correlation.argmax() :][: len(pcm)]

@@ -40,13 +40,18 @@ def implementation(name: str, rate: int) -> MFCC:
     win = round(rate / 50)
     options: dict[str, Any] = {"sample_rate": rate, "win_length": win, "hop_length": win // 2, "hop_multiple": 1}
     options |= {"framing": "snip", "drop_last": False, "c0": None, "energy": None}
-    row = presets.options(name, options | ({"f_max": 8000} if name == "htk" else {}), option_names(list(STAGES)))
-    n_fft = row.get("n_fft", 0)
-    row.update(n_fft=n_fft if n_fft >= win else fft_size_for(win), n_mfcc=row["n_mels"] - 1)
-    return MFCC(**row)
+    options |= {"f_max": 8000} if name == "htk" else {}
+    known = option_names(list(STAGES))
+    try:
+        if presets.options(name, options, known).get("n_fft", 0) < win:
+            options["n_fft"] = fft_size_for(win)
+        row = presets.options(name, options, known)
+        return MFCC(**row | {"n_mfcc": row["n_mels"] - 1})
+    except ValueError as error:
+        raise ValueError(f"the preset {name} cannot be compared at {rate} Hz: {error}") from None
 
 
-def at_rate(samples: np.ndarray, source: int, target: int) -> np.ndarray:
+def resample(samples: np.ndarray, source: int, target: int) -> np.ndarray:
     """(samples, channels) in float32."""
     channels = np.asarray(samples[:, None] if samples.ndim == 1 else samples, np.float32)
     return channels if source == target else soxr.resample(channels, source, target)
@@ -68,7 +73,9 @@ def coefficients(name: str, rate: int, channels: np.ndarray, original: np.ndarra
     return ((values - values.mean(0)) / values.std(0, correction=0)).numpy()
 
 
-def averaged(pieces: Iterable[Piece], measure: Callable[[np.ndarray, int], dict[T, np.ndarray]]) -> dict[T, np.ndarray]:
+def mean_over_pieces(
+    pieces: Iterable[Piece], measure: Callable[[np.ndarray, int], dict[T, np.ndarray]]
+) -> dict[T, np.ndarray]:
     """The mean of each result over the pieces that can be used. It warns of the others."""
     results = []
     for name, samples, rate in pieces:

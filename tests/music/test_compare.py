@@ -81,13 +81,23 @@ def test_lame_gives_the_stated_rates_in_time(rate, bitrate):
     assert errors[1] == min(errors) < 0.3 * np.std(pcm / 32768)
 
 
-@pytest.mark.parametrize("name", CLASSICS)
+@pytest.mark.parametrize("name", [*CLASSICS, "nemo", "speechbrain", "essentia"])
 def test_any_preset_takes_the_papers_frames(name):
     for rate in ENCODINGS:
         samples = noise(3 * rate, 1).numpy()
         values = study.coefficients(name, rate, samples, samples)
         assert len(values) == 299
         assert np.allclose(values.std(0), 1)
+
+
+def test_filters_follow_the_larger_fft():
+    """torchaudio's 400 points cannot hold 20 ms at 44.1 kHz."""
+    assert study.implementation("torchaudio", 44100).config.options()["bin_hz"] == 44100 / 1024
+
+
+def test_a_preset_that_does_not_fit_is_named():
+    with pytest.raises(ValueError, match=r"panns cannot be compared at 22050 Hz.*Nyquist"):
+        study.implementation("panns", 22050)
 
 
 @pytest.mark.parametrize("command", ["implementations", "codecs"])
