@@ -14,11 +14,13 @@ from torch import Tensor
 
 from benchmarks import rendered_chords
 from benchmarks.timing import table
-from melfront.corpus.audio import read
+from melfront.audio import read
 from melfront.corpus.pieces import read_annotated, read_lab
 from melfront.music import ChordModel, features, hmm, sparse
 from melfront.music.labels import CHORDS, agreement
 from melfront.music.model import MFCC_WEIGHT
+from melfront.music.profiles import SAMPLE_RATE
+from melfront.music.scaling import Scaling
 
 PARTS = {"MFCC": slice(0, 24), "PCP": slice(24, 36), "MFCC + PCP": slice(0, 36)}
 PAPER = {"MFCC": (27.43, 26.89), "PCP": (69.01, 67.34), "MFCC + PCP": (85.07, 82.61)}
@@ -29,7 +31,7 @@ def accuracies(training: Examples, testing: Examples, mfcc_weight: float = MFCC_
     """Per cent right by SRC and by HMM, for each part of the feature."""
     chords, truth = ([chord for _, chord in examples] for examples in (training, testing))
     known, asked = (torch.stack([frames.mean(1) for frames, _ in examples]) for examples in (training, testing))
-    scaling, result = features.Scaling(known, mfcc_weight), {}
+    scaling, result = Scaling(known, mfcc_weight), {}
     for name, part in PARTS.items():
         residuals = sparse.class_residuals(scaling(known)[:, part], torch.tensor(chords), 24, scaling(asked)[:, part])
         fitted, scored = ([scaling(frames.t())[:, part] for frames, _ in examples] for examples in (training, testing))
@@ -63,7 +65,7 @@ def main() -> None:
     ]
     print(table(["% right", "SRC", "HMM", "paper, SRC", "paper, HMM"], rows))
     if given.take:
-        wave, truth = torch.from_numpy(read(given.take[0], features.SAMPLE_RATE)), read_lab(given.take[1])
+        wave, truth = torch.from_numpy(read(given.take[0], SAMPLE_RATE)), read_lab(given.take[1])
         for name, model in (("built-in", ChordModel.synthetic()), ("trained", ChordModel.train(split[0]))):
             print(f"{given.take[0].name}, {name} model: {100 * agreement(truth, model.label(wave)):.1f}% of the time")
 

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from melfront.corpus.audio import read
-from melfront.music.features import SAMPLE_RATE
+from melfront.audio import read
 from melfront.music.labels import CHORDS, Segment
+from melfront.music.profiles import SAMPLE_RATE
 from melfront.music.synthesis import voicing
 
 SOUNDFONT = Path("/usr/share/sounds/sf2/TimGM6mb.sf2")
@@ -45,14 +45,13 @@ def _events(chord: int, programs: tuple[tuple[int, ...], ...], random: np.random
     return sorted(events, key=lambda event: event[0])
 
 
-def render(per_chord: int, programs: tuple, seed: int, soundfont: Path = SOUNDFONT) -> tuple[Tensor, list[Segment]]:
-    """One long piece with `per_chord` segments of each chord, each under noise 10 to 30 dB down."""
+def _play(slots: list[list[tuple]], soundfont: Path) -> np.ndarray:
+    """Mono audio at 11,025 Hz, in which each list of (seconds, message) has _SLOT seconds to itself."""
     if not (shutil.which("fluidsynth") and soundfont.exists()):
         raise FileNotFoundError(f"rendering needs fluidsynth and {soundfont}")
-    random, track, now = np.random.default_rng(seed), mido.MidiTrack(), 0
-    chords = random.permutation(np.arange(24 * per_chord) % 24).tolist()
-    for slot, chord in enumerate(chords):
-        for seconds, message in _events(chord, programs, random):
+    track, now = mido.MidiTrack(), 0
+    for slot, events in enumerate(slots):
+        for seconds, message in events:
             tick = round(1000 * (slot * _SLOT + seconds))
             track.append(message.copy(time=tick - now))
             now = tick
@@ -60,7 +59,28 @@ def render(per_chord: int, programs: tuple, seed: int, soundfont: Path = SOUNDFO
         mido.MidiFile(ticks_per_beat=500, tracks=[track]).save(f"{folder}/chords.mid")  # a tick is 1 ms
         options = ["-ni", "-g", "0.5", "-r", "22050", "-F", "chords.wav", str(soundfont.resolve()), "chords.mid"]
         subprocess.run(["fluidsynth", *options], cwd=folder, check=True, capture_output=True)
-        wave = read(f"{folder}/chords.wav", SAMPLE_RATE)
+        return read(f"{folder}/chords.wav", SAMPLE_RATE)
+
+
+def single_notes(keys: range, program: int, velocity: int, soundfont: Path) -> dict[int, np.ndarray]:
+    """One second of each MIDI note, held throughout."""
+    slots = [
+        [
+            (0.0, mido.Message("program_change", program=program)),
+            (0.01, mido.Message("note_on", note=key, velocity=velocity)),
+            (_LENGTH, mido.Message("note_off", note=key)),
+        ]
+        for key in keys
+    ]
+    wave = _play(slots, soundfont)
+    return {key: wave[round(slot * _SLOT * SAMPLE_RATE) :][:SAMPLE_RATE] for slot, key in enumerate(keys)}
+
+
+def render(per_chord: int, programs: tuple, seed: int, soundfont: Path = SOUNDFONT) -> tuple[Tensor, list[Segment]]:
+    """One long piece with `per_chord` segments of each chord, each under noise 10 to 30 dB down."""
+    random = np.random.default_rng(seed)
+    chords = random.permutation(np.arange(24 * per_chord) % 24).tolist()
+    wave = _play([_events(chord, programs, random) for chord in chords], soundfont)
     segments = [Segment(slot * _SLOT, slot * _SLOT + _LENGTH, CHORDS[chord]) for slot, chord in enumerate(chords)]
     for start, end, _ in segments:
         part = wave[round(start * SAMPLE_RATE) : round(end * SAMPLE_RATE)]

@@ -32,12 +32,26 @@ def label(
     model: Annotated[Path | None, Option(help="From `chords train`; by default, synthesised chords.")] = None,
 ) -> None:
     """Print a piece's chords as .lab lines: start, end, chord."""
-    import torch
+    from rich import progress as bars
+    from rich.console import Console
 
-    from melfront.corpus.audio import read
+    from melfront.corpus.pieces import stream_piece
     from melfront.music import ChordModel
-    from melfront.music.features import SAMPLE_RATE
+    from melfront.music.labelling import label_blocks
     from melfront.music.labels import as_lab
 
-    recogniser = ChordModel.synthetic() if model is None else ChordModel.load(model)
-    print(as_lab(recogniser.label(torch.from_numpy(read(audio, SAMPLE_RATE)))), end="")
+    console = Console(stderr=True)
+    columns = bars.BarColumn(), bars.TaskProgressColumn(), "{task.description}", bars.TimeRemainingColumn()
+    bar = bars.Progress(*columns, console=console, auto_refresh=False, transient=True, disable=not console.is_terminal)
+    task = bar.add_task("loading the model", total=None)
+
+    def report(done: float, total: float | None) -> None:
+        if total is None:
+            bar.update(task, description=f"{done / 60:.1f} minutes read", refresh=True)
+        else:
+            bar.update(task, completed=done, total=total, description="labelled", refresh=True)
+
+    with bar:
+        recogniser = ChordModel.synthetic() if model is None else ChordModel.load(model)
+        segments = label_blocks(lambda: stream_piece(audio), recogniser.residuals, recogniser.profile, report)
+    print(as_lab(segments), end="")

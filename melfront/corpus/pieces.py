@@ -1,4 +1,4 @@
-"""Whole pieces of music from disk, for melfront.music."""
+"""Pieces of music from disk, for melfront.music."""
 
 import os
 import warnings
@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from melfront.audio import AudioError, decode, read
+from melfront.audio import AudioError, decode, read, read_blocks
 from melfront.corpus.inputs import audio_files, text
-from melfront.music.features import HOP, SAMPLE_RATE
 from melfront.music.labels import Segment, parse_line
+from melfront.music.profiles import HOP, SAMPLE_RATE
 from melfront.music.study import Piece
 
 _MOST_SAMPLES = 1 << 28  # of all channels: 50 minutes of CD stereo. A piece is held whole
@@ -21,8 +21,10 @@ _MOST_SAMPLES = 1 << 28  # of all channels: 50 minutes of CD stereo. A piece is 
 def _audio_files(inputs: Iterable[Path]) -> list[str]:
     files = []
     for path in inputs:
-        if not (found := list(audio_files(path)) if path.is_dir() else [str(path)] * path.exists()):
-            raise ValueError(f"{path} holds no audio files" if path.exists() else f"there is no file or folder {path}")
+        if not path.exists():
+            raise ValueError(f"there is no file or folder {path}")
+        if not (found := list(audio_files(path)) if path.is_dir() else [str(path)]):
+            raise ValueError(f"{path} holds no audio files")
         files += found
     return files
 
@@ -42,6 +44,15 @@ def read_pieces(inputs: Iterable[Path]) -> Iterator[Piece]:
         except AudioError as error:
             raise AudioError(f"{path}: {error}") from None
         yield path, np.concatenate(blocks), audio.rate
+
+
+def stream_piece(path: Path) -> Iterator[Tensor]:
+    """Mono at 11,025 Hz, a block at a time."""
+    try:
+        for block in read_blocks(path, SAMPLE_RATE):
+            yield torch.from_numpy(block)
+    except AudioError as error:
+        raise AudioError(f"{path}: {error}") from None
 
 
 def read_lab(path: Path) -> list[Segment]:

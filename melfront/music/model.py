@@ -1,27 +1,27 @@
-"""A chord recogniser: the sparse classifier's examples, and their file."""
+"""A chord recogniser: the sparse classifier with its examples."""
 
 import functools
-import json
 import os
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from melfront.config.checks import real
-from melfront.music import features, smoothing
+from melfront.layers.inputs import as_waveform
+from melfront.music import features, model_file
+from melfront.music.labelling import label_blocks
 from melfront.music.labels import CHORDS, Segment
+from melfront.music.profiles import Profile
+from melfront.music.scaling import Scaling
 from melfront.music.sparse import class_residuals
 from melfront.music.synthesis import synthesise
-from melfront.storage import check_version
 
-FORMAT, VERSION = "melfront-chords", 1
 MFCC_WEIGHT = 0.25
 _MOST_EXAMPLES = 96  # of a chord; labelling takes time in proportion
+_BLOCK = 1 << 18  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class ChordModel:
     examples: Tensor  # (examples, 36), float64
     chords: Tensor  # each example's place in CHORDS
     mfcc_weight: float = MFCC_WEIGHT
+    profile: Profile = "pcp"  # the one that the examples were made with
 
     @classmethod
     def train(cls, pieces: Iterable[tuple[Tensor, Iterable[Segment]]]) -> "ChordModel":
@@ -53,45 +54,26 @@ class ChordModel:
         """The built-in model. Its timbres say nothing about real instruments, so it leaves the MFCCs out."""
         random, chords = np.random.default_rng(0), torch.arange(24).repeat_interleave(24)
         waves = torch.stack([synthesise(chord, 0.8, random) for chord in chords.tolist()])
-        return ChordModel(features.segment_features(waves), chords, 0.0)
+        return ChordModel(features.segment_features(waves, "compressed"), chords, 0.0, "compressed")
 
     def residuals(self, segments: Tensor) -> Tensor:
-        """(items, 36) features -> (items, 24); the least names the chord."""
-        scaling = features.Scaling(self.examples, self.mfcc_weight)
-        return class_residuals(scaling(self.examples), self.chords, len(CHORDS), scaling(segments))
+        """(items, 36) features with this model's profile -> (items, 24); the least names the chord."""
+        scaling = Scaling(self.examples, self.mfcc_weight)
+        # Unweighted MFCCs only slow the solver. Version 1 models keep them, or near ties would fall differently.
+        first = features.N_MFCC if self.mfcc_weight == 0 and self.profile != "pcp" else 0
+        examples, targets = scaling(self.examples)[:, first:], scaling(segments)[:, first:]
+        return class_residuals(examples, self.chords, len(CHORDS), targets)
 
-    @torch.no_grad()
     def label(self, waveform: Tensor) -> list[Segment]:
         """The chords of a whole piece, (samples,), smoothed over time, with "N" for silence."""
-        frames, silent = features.frame_features(waveform)
-        if frames.dim() != 2:
-            raise ValueError(f"waveform must be one mono piece, (samples,), not {list(waveform.shape)}")
-        means = smoothing.window_means(frames, silent)
-        costs, sounding = means.new_zeros(len(means), len(CHORDS)), means.any(1)
-        if sounding.any():
-            costs[sounding] = self.residuals(means[sounding])
-        path = smoothing.cheapest_path(costs.numpy())
-        return smoothing.to_segments(path, silent, len(waveform) / features.SAMPLE_RATE)
+        wave = as_waveform(waveform)
+        if wave.dim() != 1:
+            raise ValueError(f"waveform must be one mono piece, (samples,), not {list(wave.shape)}")
+        return label_blocks(lambda: (block.cpu() for block in wave.split(_BLOCK)), self.residuals, self.profile)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        examples = {name: self.examples[self.chords == chord].tolist() for chord, name in enumerate(CHORDS)}
-        record = {"format": FORMAT, "version": VERSION, "mfcc_weight": self.mfcc_weight, "examples": examples}
-        partial = Path(f"{os.fspath(path)}.partial")  # a failed write must not cost the old model
-        try:
-            partial.write_text(json.dumps(record, allow_nan=False))
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        model_file.write(path, self.examples, self.chords, self.mfcc_weight, self.profile)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "ChordModel":
-        try:
-            check_version(record := json.loads(Path(path).read_bytes()), FORMAT, VERSION)
-            rows = [(row, CHORDS.index(name)) for name, own in record["examples"].items() for row in own]
-            examples = torch.tensor([row for row, _ in rows], dtype=torch.float64)
-            if examples.shape[1:] != (36,) or not examples.isfinite().all():
-                raise ValueError("it needs examples of 36 numbers each")
-            weight = real(0)("mfcc_weight", record["mfcc_weight"])
-        except (ValueError, TypeError, KeyError, AttributeError) as error:
-            raise ValueError(f"{os.fspath(path)} is not a usable chord model: {error}") from None
-        return cls(examples, torch.tensor([chord for _, chord in rows]), weight)
+        return cls(*model_file.read(path))

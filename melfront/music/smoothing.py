@@ -1,6 +1,7 @@
 """From frames to a sequence of chords."""
 
 import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -22,26 +23,44 @@ def window_means(frames: Tensor, silent: Tensor) -> Tensor:
     return (sums[:-1] / sums[-1].clamp(min=1)).t()
 
 
-def cheapest_path(costs: np.ndarray) -> np.ndarray:
-    """Viterbi over (steps, classes), where every change of class costs the same."""
-    totals = costs.copy()
-    for step in range(1, len(costs)):
-        totals[step] += np.minimum(totals[step - 1], totals[step - 1].min() + _SWITCH_COST)
-    path = [totals[-1].argmin()]
-    for row in totals[-2::-1]:
-        path.append(path[-1] if row[path[-1]] <= row.min() + _SWITCH_COST else row.argmin())
-    return np.array(path[::-1])
+class Viterbi:
+    """The cheapest sequence of classes, where every change costs the same. It keeps a byte a class for each step."""
+
+    def __init__(self, n_classes: int) -> None:
+        self._totals = np.zeros(n_classes)
+        self._backpointers = bytearray()  # (steps, classes): the class before
+
+    def advance(self, costs: np.ndarray) -> None:
+        """Take the next (steps, classes)."""
+        classes = np.arange(len(self._totals))
+        for row in costs:
+            best = self._totals.argmin()
+            switched = self._totals[best] + _SWITCH_COST
+            self._backpointers += np.where(self._totals <= switched, classes, best).astype(np.uint8).tobytes()
+            self._totals = row + np.minimum(self._totals, switched)
+
+    def path(self) -> list[int]:
+        """The class at each step so far."""
+        n_classes, path = len(self._totals), [int(self._totals.argmin())]
+        for step in range(len(self._backpointers) // n_classes - 1, 0, -1):
+            path.append(self._backpointers[step * n_classes + path[-1]])
+        return path[::-1]
 
 
-def to_segments(path: np.ndarray, silent: Tensor, seconds: float) -> list[Segment]:
-    """Segments that cover the piece, given the chord at each step and the silent frames."""
-    names: list[str] = []
-    for is_rest, run in itertools.groupby(silent.tolist()):
-        frames = range(len(names), len(names) + len(list(run)))
+def _frame_labels(path: Sequence[int], silent: Sequence[int]) -> Iterator[str]:
+    start = 0
+    for is_rest, run in itertools.groupby(silent):
+        frames = range(start, start + sum(1 for _ in run))
         if is_rest and len(frames) >= min(_SHORTEST_REST, len(silent)):
-            names += [NO_CHORD] * len(frames)
+            yield from itertools.repeat(NO_CHORD, len(frames))
         else:
-            names += [CHORDS[path[min(round(frame / STEP), len(path) - 1)]] for frame in frames]
-    firsts = [frame for frame in range(len(names)) if frame == 0 or names[frame] != names[frame - 1]]
+            yield from (CHORDS[path[min(round(frame / STEP), len(path) - 1)]] for frame in frames)
+        start = frames.stop
+
+
+def to_segments(path: Sequence[int], silent: Sequence[int], seconds: float) -> list[Segment]:
+    """Segments that cover the piece, given the chord at each step and whether each frame is silent."""
+    runs = itertools.groupby(enumerate(_frame_labels(path, silent)), key=lambda pair: pair[1])
+    firsts, labels = zip(*(next(run) for _, run in runs))
     borders = [0.0, *((frame + 0.5) * FRAME_SECONDS for frame in firsts[1:]), seconds]
-    return [Segment(start, end, names[frame]) for start, end, frame in zip(borders, borders[1:], firsts)]
+    return [Segment(start, end, label) for start, end, label in zip(borders, borders[1:], labels)]

@@ -33,11 +33,11 @@ def test_harte_notation():
 
 
 @pytest.mark.parametrize(("atoms", "values", "rank"), [(300, 36, 36), (300, 36, 20), (40, 12, 12), (5, 12, 5)])
-def test_least_l1_equals_a_linear_programme(atoms, values, rank):
+def test_basis_pursuit_equals_a_linear_programme(atoms, values, rank):
     dictionary = torch.rand(atoms, rank).double() @ torch.randn(rank, values).double()
     targets = torch.cat([torch.randn(5, atoms).double() @ dictionary, dictionary[:1], 0 * dictionary[:1]])
     both = torch.cat([dictionary, -dictionary]).t().numpy()
-    for ours, target in zip(sparse.least_l1(dictionary, targets), targets):
+    for ours, target in zip(sparse.basis_pursuit(dictionary, targets), targets):
         solution = scipy.optimize.linprog(np.ones(2 * atoms), A_eq=both, b_eq=target.numpy())
         assert float(ours.abs().sum()) == pytest.approx(solution.fun, rel=1e-6, abs=1e-8)
         assert max_error(ours, solution.x[:atoms] - solution.x[atoms:]) < 1e-3 * max(solution.fun, 1)
@@ -150,7 +150,7 @@ def test_silent_and_short_pieces():
 
 
 @pytest.mark.parametrize(
-    "change", [{"version": 2}, {"examples": {}}, {"examples": {"C:maj": [[1, 2]]}}, {"mfcc_weight": "x"}]
+    "change", [{"version": 3}, {"examples": {}}, {"examples": {"C:maj": [[1, 2]]}}, {"mfcc_weight": "x"}]
 )
 def test_a_damaged_model_is_refused(tmp_path, change):
     ChordModel(torch.rand(2, 36).double(), torch.tensor([0, 5])).save(path := tmp_path / "model.json")
