@@ -14,6 +14,7 @@ from melfront.audio import read
 from melfront.corpus.inputs import audio_files
 from tests.helpers import max_error
 from tests.originals import ORIGINALS, librosa_default
+from tests.presets.model_originals import MODEL_ORIGINALS
 
 
 def main() -> None:
@@ -21,10 +22,13 @@ def main() -> None:
     if not paths:
         sys.exit(__doc__)
     default = (lambda y, rate: librosa_default(y, rate, 512, 400, 160)), 2e-3, (16000,)
-    for name, (original, tolerance, (rate, *_)) in {"default": default, **ORIGINALS}.items():
-        kind = melfront.LogMel if name == "whisper" else melfront.MFCC
+    models = {
+        name: (lambda y, _, original=original: original(y), tolerance, (rate,))
+        for name, (original, tolerance, rate) in MODEL_ORIGINALS.items()
+    }
+    for name, (original, tolerance, (rate, *_)) in {"default": default, **ORIGINALS, **models}.items():
         fused, portable = (
-            kind(rate, backend=backend) if name == "default" else kind.preset(name, backend=backend)
+            melfront.MFCC(rate, backend=backend) if name == "default" else melfront.preset(name, backend=backend)
             for backend in ("auto", "portable")
         )
         errors = []

@@ -14,7 +14,7 @@ from melfront.audio import read
 from melfront.corpus.inputs import audio_files
 
 
-def imitate(target: Tensor, sample_rate: int, steps: int = 500) -> tuple[Tensor, list[float]]:
+def imitate(target: Tensor, sample_rate: int, steps: int = 800) -> tuple[Tensor, list[float]]:
     """A waveform with the target's MFCCs, and at each step their mean squared error, summed over two scales."""
     # The offset keeps near-silence from ruling the loss.
     scales = [

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from typing_extensions import Self, Unpack
 
 from melfront import presets
-from melfront.config.loss import LossConfig, LossOptions
+from melfront.config.loss import LossConfig, LossOptions, LossPresetOptions
 from melfront.config.options import documented
 from melfront.config.plan import FramePlan, frame_plan
 from melfront.config.stft import STFTConfig
@@ -80,15 +80,16 @@ class SpectralLoss(nn.Module):
         self.floor, self.offset = config.floor, config.offset
 
     @classmethod
-    def preset(cls, name: str, **overrides: Any) -> Self:
+    def preset(cls, name: str, **overrides: Unpack[LossPresetOptions]) -> Self:
         """The loss of "dac" (also BigVGAN-v2's), "hifigan", "encodec" or "auraloss".
 
         A keyword overrides one of the loss's own options, or else an option of every layer, such as `sample_rate`.
         """
         row = LOSSES[presets.check_name(name, LOSSES)]
-        distances = {key: overrides.pop(key) for key in LossConfig.names() if key in overrides}
+        of_layers: dict[str, Any] = dict(overrides)
+        distances = {key: of_layers.pop(key) for key in LossConfig.names() if key in of_layers}
         with without_band_warning():
-            layers = [_LAYERS[row.layer](**presets.resolve(SHARED | scale, overrides)) for scale in row.scales]
+            layers = [_LAYERS[row.layer](**presets.resolve(SHARED | scale, of_layers)) for scale in row.scales]
         return cls(map(ReflectThenZeros, layers) if row.reflect_then_zeros else layers, **row.distances | distances)
 
     def forward(self, estimate: Tensor, target: Tensor, lengths: Tensor | None = None) -> Tensor:

@@ -32,7 +32,11 @@ class MFCCOptions(FrameOptions, FilterOptions, LogarithmOptions, EnergyOptions, 
     """The keywords of `MFCC`, beyond its named parameters."""
 
 
-class FrontEndOptions(RateOption, BandsOption, LogMelOptions, CoefficientsOption, DCTOptions, total=False):
+class OptionsButRate(BandsOption, LogMelOptions, CoefficientsOption, DCTOptions, total=False):
+    """For a function that has `sample_rate` as a named parameter."""
+
+
+class FrontEndOptions(RateOption, OptionsButRate, total=False):
     """Every option of a front-end: what may override a preset."""
 
 

@@ -3,6 +3,7 @@
 from typing import Annotated, TypedDict
 
 from melfront.config.checks import real
+from melfront.config.front_end import FrontEndOptions
 from melfront.config.options import Config, Option
 
 
@@ -17,6 +18,10 @@ class LossOptions(TypedDict, total=False):
     floor: Annotated[float, Option(0.0, "If above 0, smaller features are first raised to this.", real(0))]
     offset: Annotated[float, Option(1e-5, "Added to the features under those logarithms.", real(0))]
 # fmt: on
+
+
+class LossPresetOptions(LossOptions, FrontEndOptions, total=False):
+    """What may override a loss's preset: its own options, and its layers'."""
 
 
 class LossConfig(Config, options=[LossOptions]):

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from torch import nn
+from typing_extensions import Unpack
 
 from melfront.config.checks import SAMPLE_RATE, nearest
+from melfront.config.front_end import OptionsButRate
 from melfront.layers.cmvn import CMVN
 from melfront.layers.deltas import Deltas
 from melfront.layers.mfcc import MFCC, LogMel
@@ -37,7 +39,7 @@ def _htk_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
-def from_htk(settings: Mapping[str, Any], sample_rate: int = 16000, **overrides: Any) -> Pipeline:
+def from_htk(settings: Mapping[str, Any], sample_rate: int = 16000, **overrides: Unpack[OptionsButRate]) -> Pipeline:
     """What HCopy computes under a configuration, such as {"TARGETKIND": "MFCC_0_D_A", "NUMCHANS": 26}.
 
     Missing settings take HCopy's defaults, and those about files are passed over.
@@ -46,7 +48,7 @@ def from_htk(settings: Mapping[str, Any], sample_rate: int = 16000, **overrides:
     base, *letters = htk["TARGETKIND"].upper().split("_")
     if base not in ("MFCC", "FBANK") or set(letters) - set("EZDATCK" + "0" * (base == "MFCC")):
         raise ValueError(f"cannot honour TARGETKIND={htk['TARGETKIND']}: use MFCC or FBANK with _0 _E _Z _D _A _T")
-    options = {
+    options: dict[str, Any] = {
         "sample_rate": rate,
         "win_length": int(htk["WINDOWSIZE"] * rate // 1e7),
         "hop_length": int(htk["TARGETRATE"] * rate // 1e7),
@@ -67,7 +69,7 @@ def from_htk(settings: Mapping[str, Any], sample_rate: int = 16000, **overrides:
     if base == "MFCC":
         c0 = "0" in letters
         options |= {"n_mfcc": htk["NUMCEPS"] + c0, "c0": "last" if c0 else None, "lifter": htk["CEPLIFTER"]}
-    front_end = (MFCC if base == "MFCC" else LogMel).preset("htk", **options | overrides)
+    front_end = (MFCC if base == "MFCC" else LogMel).preset("htk", **options | dict(overrides))
     stages: list[nn.Module] = []
     if "Z" in letters:
         stages.append(CMVN(variance=False, rows=front_end.n_features - ("E" in letters)))
