@@ -10,7 +10,8 @@ from melfront.corpus.inputs import text
 from melfront.corpus.items import is_audio_name
 
 DELIMITERS = "\t;,|"
-_END = "\x1a"  # follows the last line, and is in no line: a cell that holds it was never closed
+_BARE = "\t|"  # between these, transcripts are often written as they are, with no quoting
+_END = "\x1a"  # follows the last line, and is in no line: a cell that takes it in was never closed
 
 
 class Layout(NamedTuple):
@@ -32,52 +33,61 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next_cells(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) or []]
 
 
-def _swallows_a_row(cell: str, layout: Layout, path_column: int) -> bool:
-    for line in cell.split("\n")[1:]:
-        cells = line.split(layout.delimiter)
-        if layout.delimiter == "\t" and len(cells) == len(layout.names) > 1:
-            return True
-        if path_column < len(cells) and is_audio_name(cells[path_column].strip(' "')):
-            return True
-    return _END in cell
+def _is_whole_row(line: str, layout: Layout) -> bool:
+    """Whether a line would do as a row if its quotation marks were text."""
+    cells = line.split(layout.delimiter)
+    if layout.delimiter in _BARE and len(cells) == len(layout.names) > 1:
+        return True
+    return any(is_audio_name(cell.strip(' "\n')) for cell in cells)
 
 
-def _rows(path: Path, layout: Layout, path_column: int, quoted: bool) -> Iterator[tuple[str, list[str]]]:
-    is_loose = layout.delimiter in "\t|"
+def _is_misquoted(cells: list[str], lines: list[str], layout: Layout) -> bool:
+    """Whether the quotation marks that made one row of these lines have joined rows, or cells, that are meant apart."""
+    if len(lines) > 1:
+        return lines[-1] == _END or sum(_is_whole_row(line, layout) for line in lines) > 1
+    return layout.delimiter in _BARE and len(cells) < len(layout.names) == lines[0].count(layout.delimiter) + 1
+
+
+def _rows(path: Path, layout: Layout, quoted: bool) -> Iterator[tuple[str, list[str]]]:
+    taken: list[str] = []
+
+    def body() -> Iterator[str]:
+        for line in itertools.chain(itertools.islice(text.lines(path), layout.lines_above, None), [_END]):
+            taken.append(line)
+            yield line
+
     quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
-    body = itertools.chain(itertools.islice(text.lines(path), layout.lines_above, None), [_END])
-    reader = csv.reader(body, delimiter=layout.delimiter, skipinitialspace=True, quoting=quoting, strict=is_loose)
+    is_strict = layout.delimiter in _BARE
+    reader = csv.reader(body(), delimiter=layout.delimiter, skipinitialspace=True, quoting=quoting, strict=is_strict)
     while True:
         place = f"{path}, line {layout.lines_above + reader.line_num + 1}"
+        taken.clear()
         try:
             cells = next_cells(reader)
         except csv.Error as error:
             raise csv.Error(f"{place}: {error}") from None
-        if cells is None or cells == [_END]:
+        if cells is None or taken == [_END]:
             return
-        joins_cells = is_loose and len(cells) < len(layout.names) and layout.delimiter in "".join(cells)
-        if joins_cells or any(
-            _swallows_a_row(cell, layout, path_column) for cell in cells if "\n" in cell or _END in cell
-        ):
+        if _is_misquoted(cells, taken, layout):
             raise csv.Error(f"{place}: a quotation mark is not closed")
         yield place, [cell.strip() for cell in cells]
 
 
-def obeys_quotes(path: Path, layout: Layout, path_column: int) -> bool:
-    """Between tabs or bars, transcripts are often written as they are. Their quotation marks then fail to pair up."""
+def obeys_quotes(path: Path, layout: Layout) -> bool:
+    """False if the table may hold bare text, and its quotation marks fail to pair up within cells."""
     try:
-        if layout.delimiter in "\t|":
-            for _ in _rows(path, layout, path_column, quoted=True):
+        if layout.delimiter in _BARE:
+            for _ in _rows(path, layout, quoted=True):
                 pass
     except csv.Error:
         return False
     return True
 
 
-def rows_of(path: Path, layout: Layout, path_column: int, quoted: bool) -> Iterator[tuple[str, dict[str, str]]]:
+def rows_of(path: Path, layout: Layout, quoted: bool) -> Iterator[tuple[str, dict[str, str]]]:
     """("path, line n", the cells by name), passing over empty rows and repeats of the header."""
     try:
-        for place, cells in _rows(path, layout, path_column, quoted):
+        for place, cells in _rows(path, layout, quoted):
             if any(cells[len(layout.names) :]):
                 raise ValueError(
                     f"{place} has {len(cells)} cells, but the first row has {len(layout.names)}: "

@@ -43,7 +43,7 @@ def _entries(path: Path, given: Columns) -> Callable[[], Iterator[Entry]]:
         is_one_record = len(values) == 1 and names_for("path", list(document), given)  # {"audio": {"path": ...}}
         if all(isinstance(value, dict) for value in values) and not is_one_record:
             return lambda: ((f"{path}, entry {key!r}", key, value) for key, value in document.items())
-        is_wrapper = len(values) == 1 and isinstance(values[0], list)  # such as {"data": [...]}
+        is_wrapper = len(values) == 1 and isinstance(values[0], list) and not is_one_record  # such as {"data": [...]}
         document = values[0] if is_wrapper else [document]
     elif not isinstance(document, list):
         raise ValueError(f"{path} must hold objects that name audio files")

@@ -58,13 +58,13 @@ def _is_bare_list(head: list[str]) -> bool:
 def _read(path: Path, layout: Layout, given: Columns, reading: Reading) -> Iterator[Item | Refused]:
     columns = find_columns(layout.names, given, str(path))
     warn_of_unused_times(layout.names, columns, given, path)
-    path_column, folders = layout.names.index(columns["path"].name), reading.folders(path)
-    quoted, is_speechbrain = obeys_quotes(path, layout, path_column), speechbrain.is_table(layout.names)
+    folders = reading.folders(path)
+    quoted, is_speechbrain = obeys_quotes(path, layout), speechbrain.is_table(layout.names)
     if "client_id" in layout.names and os.path.isdir(clips := os.path.join(folders[0], "clips")):  # Common Voice
         folders = [clips, *folders]
 
     def rows() -> Iterator[Row]:
-        for place, values in rows_of(path, layout, path_column, quoted):
+        for place, values in rows_of(path, layout, quoted):
             if is_speechbrain:
                 yield speechbrain.parse_entry(values, columns, given, place)
             else:

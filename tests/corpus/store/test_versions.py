@@ -1,0 +1,82 @@
+"""Folders of every version open and grow, and the index gives back what was put in."""
+
+import csv
+import json
+import os
+import random
+import shutil
+import sys
+
+import pytest
+import torch
+
+import melfront
+from melfront.corpus.store.folder import SCRATCH, VERSION, Entry
+from melfront.corpus.store.index import read_index, write_index
+from tests.corpus.inputs.listed import assert_extracts, assert_holds
+from tests.fixtures.make_feature_folder import SEGMENTS, samples, write_corpus
+from tests.helpers import FIXTURES, melfront_command
+
+STORED = {name: torch.from_numpy(samples()[start:end]) / 32768 for name, (start, end) in SEGMENTS.items()}
+
+
+def stored(version, tmp_path):
+    return shutil.copytree(FIXTURES / f"feature_folders/v{version}", tmp_path / "out")
+
+
+def snapshot(out):
+    return {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+
+
+def spreadsheet_cells(out):
+    with (out / "index.tsv").open(newline="", encoding="utf-8", errors="surrogateescape") as file:
+        return [cell for row in csv.reader(file, delimiter="\t") for cell in row]
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_a_stored_folder_opens_grows_and_is_brought_up_to_date(version, corpus, tmp_path):
+    before = snapshot(out := stored(version, tmp_path))
+    assert_holds(out, STORED)
+    with pytest.raises(ValueError, match="other settings"):
+        melfront.extract(corpus[0], out)
+    assert snapshot(out) == before
+    assert_extracts(corpus[0] / "a.wav", out, {**STORED, "a": corpus[1]["a"]}, format="ark")
+    assert json.loads((out / "melfront.json").read_text())["version"] == VERSION
+    assert "'=1+1" in spreadsheet_cells(out)
+
+
+def test_an_old_folder_follows_its_corpus_to_another_place(tmp_path):
+    assert_extracts(write_corpus(tmp_path / "moved"), out := stored(1, tmp_path), STORED, format="ark")
+    assert {entry.source for entry in melfront.FeatureDataset(out).entries} == {str(tmp_path / "moved/sweep.wav")}
+
+
+def test_a_later_version_is_refused_untouched(corpus, tmp_path):
+    record = json.loads(((out := stored(VERSION, tmp_path)) / "melfront.json").read_text())
+    (out / "melfront.json").write_text(json.dumps({**record, "version": VERSION + 1}))
+    before = snapshot(out)
+    with pytest.raises(ValueError, match="upgrade melfront"):
+        melfront.extract(corpus[0], out, format="ark")
+    assert snapshot(out) == before
+
+
+def test_any_text_survives_the_index_and_none_is_a_formula(tmp_path):
+    chance, letters = random.Random(0), "'=+-@\t\r\n\" ,;aé\x1b\x85\u2028\ufeff\udce9"
+    texts = ["".join(chance.choices(letters, k=chance.randrange(1, 5))) for _ in range(3000)] + ["long" * 50_000]
+    entries = [Entry(text, text, 1, 2, text + ".npy", 0) for text in texts]
+    (tmp_path / SCRATCH).mkdir()
+    write_index(tmp_path, entries)
+    assert list(read_index(tmp_path, VERSION)) == entries
+    write_index(tmp_path, entries[:-1])
+    assert not [cell for cell in spreadsheet_cells(tmp_path) if cell.lstrip(" ").startswith(tuple("=+-@\t\r"))]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow fewer names")
+def test_any_legal_file_name_is_extracted(corpus, tmp_path):
+    names = ["=cmd", "a\rb", "a\nb\t", '"q', "back\\", " ", "\x1b[31m", os.fsdecode(b"caf\xe9"), "index.tsv-old/a"]
+    for name in names:
+        (path := tmp_path / f"in/{name}.wav").parent.mkdir(exist_ok=True)
+        shutil.copy(corpus[0] / "c.WAV", path)
+    assert_extracts(tmp_path / "in", tmp_path / "out", dict.fromkeys(names, corpus[1]["c"]))
+    (tmp_path / "in/bad\x1b[31m\n.wav").write_text("not audio")
+    _, report, complaint = melfront_command("extract", tmp_path / "in", "-o", tmp_path / "out", "-j", 1)
+    assert (f"{len(names)} already done" in report, "bad\\x1b[31m\\n.wav" in complaint) == (True, True)
