@@ -86,9 +86,10 @@ class _RowParser:
             rest = {part: value for part, value in inner.items() if part not in ("file", "path")}
             record = {**record, **defaults, **rest, name: audio}
             columns = self._columns(tuple(record), key is not None) or columns
-        if key is None and not (isinstance(inner, dict) and "file" in inner):
+        is_nested = isinstance(inner, dict) and "file" in inner
+        if key is None and not is_nested:
             return parse_row(record, columns, place)
-        row = speechbrain.parse_entry(record, columns, self._given, place)
+        row = speechbrain.parse_entry(record, columns, self._given, place, is_nested or name.startswith("wav"))
         return row if key is None or "id" in self._given else row._replace(id=key)
 
 

@@ -20,6 +20,9 @@ SHAPES = {
     "array.json": json.dumps(RECORDS),
     "indented.json": json.dumps(RECORDS, indent=2).encode("utf-16"),
     "wrapped.json": json.dumps({"data": RECORDS}, indent=1),
+    "keyed.json": json.dumps(
+        {"one": {"path": "a.wav", "start": 0.25, "stop": 0.75}, "two": {"path": "b.flac", "start": 1.5}}
+    ),
     "nested.jsonl": "\n".join(map(json.dumps, NESTED)),
 }
 
