@@ -72,7 +72,7 @@ def extract(
     sizes = {"n_mfcc": n_mfcc, "n_mels": n_mels, "n_fft": n_fft, "win_length": win_length, "hop_length": hop_length}
     kind = None if log_mel is None else "LogMel" if log_mel else "MFCC"
     module = build_module(
-        preset, config, checkpoint, kind, backend=backend, sample_rate=sample_rate, f_min=f_min, f_max=f_max, **sizes
+        preset, config, checkpoint, kind, {}, backend, sample_rate=sample_rate, f_min=f_min, f_max=f_max, **sizes
     )
     front_end, stages = split_stages(module)
     device = device or ("cuda" if backend in ("cuda", "triton") else "cpu")
