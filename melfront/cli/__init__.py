@@ -7,6 +7,7 @@ import warnings
 import typer
 
 from melfront.cli import chords, compare, extract, live, plot, presets
+from melfront.cli.messages import printable
 
 app = typer.Typer(
     help="A fast, exact, differentiable MFCC front-end for PyTorch.",
@@ -25,9 +26,9 @@ app.add_typer(chords.app, name="chords")
 def main() -> None:
     """Run a command. What the user can put right is reported in a line, with no traceback."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's own pool would only crowd the workers
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {printable(str(message))}\n"  # type: ignore[assignment]
     try:
         app()
-    except (ValueError, TypeError, OSError, ModuleNotFoundError) as error:
-        print(f"error: {error}", file=sys.stderr)
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
         sys.exit(1)

@@ -32,6 +32,8 @@ def plot(
         figure = melfront.plot.filterbank(module)
     else:
         figure = melfront.plot.stages(module, torch.from_numpy(read(audio, module.sample_rate, channel, seconds)))
+    if not out.suffix[1:]:  # else Matplotlib would add this itself
+        out = out.with_name(out.name.rstrip(".") + ".png")
     out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(out, dpi=110)
     print(out)

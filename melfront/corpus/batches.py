@@ -6,7 +6,29 @@ from typing import Any
 import numpy as np
 import torch
 
+from melfront.layers.pad_frames import PadFrames
+from melfront.layers.pipeline import split_stages
+
 _MAX_PADDING = 1.25  # a batch's longest clip over its shortest
+_USUAL_VALUES = 8  # for each sample, in the widest stage: the sizes of batches and blocks allow for so many
+# Only CUDA's allocator raises OutOfMemoryError. Those of MPS and the CPU, and CUDA's libraries, say this instead.
+_NO_MEMORY = ("out of memory", "invalid buffer size", "can't allocate memory", "not enough memory", "_alloc_failed")
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
+        words in str(error).lower() for words in _NO_MEMORY
+    )
+
+
+def _widest_frame(module: Any, device: torch.device) -> int:
+    """The most values that any stage has for one of the front-end's frames."""
+    front_end, stages = split_stages(module)
+    rows = [front_end.n_features]
+    for stage in stages:
+        no_items = torch.zeros(0, rows[-1], 1, device=device)
+        rows.append(stage(no_items).shape[-2])
+    return max(front_end.stft.n_fft, front_end.stft.win_length, front_end.config.filterbank.n_mels, *rows)
 
 
 class Batcher:
@@ -14,20 +36,29 @@ class Batcher:
 
     def __init__(self, module: Any, device: torch.device) -> None:
         self.module, self.device = module, device
-        self.capacity = 1 << (21 if device.type == "cpu" else 25)  # samples in a padded batch
+        front_end, stages = split_stages(module)
+        hop = front_end.stft.hop_length
+        self.duration = front_end.config.stft.duration_samples  # the module reads no more of a clip, unless this is 0
+        padded = [hop * max(one.frames, one.multiple - 1) for one in stages if isinstance(one, PadFrames)]
+        self.least = max(self.duration, 1, *padded)  # a shorter clip takes the memory of this many samples
+        self.weight = -(-_widest_frame(module, device) // (hop * _USUAL_VALUES))  # a sample's memory, over the usual
+        self.capacity = max((1 << (21 if device.type == "cpu" else 25)) // self.weight, 1)  # samples in a padded batch
 
     def features(self, clips: list[np.ndarray]) -> Iterator[tuple[int, np.ndarray | None]]:
         """(index, (frames, rows) matrix) for each clip; None for one that does not fit even alone."""
         waiting = sorted(range(len(clips)), key=lambda index: -len(clips[index]))
         while waiting:
             longest = len(clips[waiting[0]])
-            fitting = waiting[: max(self.capacity // max(longest, 1), 1)]
+            room = max(longest, self.least)
+            fitting = waiting[: max(self.capacity // room, 1)]
             batch = [index for index in fitting if _MAX_PADDING * len(clips[index]) >= longest]
             matrices: list[Any]
             try:
                 matrices = self._run([clips[index] for index in batch])
-            except torch.OutOfMemoryError:
-                self.capacity = len(batch) * longest // 2
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                self.capacity = max(len(batch) * room // 2, 1)
                 if len(batch) > 1:
                     continue
                 matrices = [None]

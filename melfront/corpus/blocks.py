@@ -1,7 +1,8 @@
 """Features of a long recording in bounded memory.
 
 A stream does the work. A setting that needs the whole clip is first measured in a pass of its own, and then
-replaced by a constant that has the same effect: top_db by a floor, a clip's statistics by fixed ones.
+replaced by a constant that has the same effect: top_db by a floor, a clip's statistics by fixed ones. A fixed
+duration is applied to the audio.
 """
 
 import math
@@ -12,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from melfront.config.front_end import option_names
-from melfront.layers.cmvn import CMVN
+from melfront.corpus.writer import finite_features
+from melfront.layers.cmvn import CMVN, with_statistics
 from melfront.layers.compression import LogCompression
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.mfcc import MelSpectrogram
@@ -21,6 +22,7 @@ from melfront.layers.pipeline import Pipeline, split_stages
 from melfront.streaming import Stream
 
 Audio = Callable[[], Iterator[np.ndarray]]  # reads the recording from its start
+_SILENT_BLOCK = 1 << 20
 
 
 class _Bins(MelSpectrogram):
@@ -30,22 +32,39 @@ class _Bins(MelSpectrogram):
         return self.stft(waveform, lengths)
 
 
+def first_samples(blocks: Iterator[np.ndarray], count: int) -> Iterator[np.ndarray]:
+    for block in blocks:
+        yield block[:count]
+        if (count := count - len(block)) <= 0:
+            return
+
+
+def _with_duration(audio: Audio, count: int) -> Iterator[np.ndarray]:
+    for block in first_samples(audio(), count):
+        count -= len(block)
+        yield block
+    yield from (np.zeros(min(_SILENT_BLOCK, count - done), np.float32) for done in range(0, count, _SILENT_BLOCK))
+
+
 def _variant(front_end: FrontEnd, kind: Any, **changes: Any) -> FrontEnd:
-    options = {name: value for name, value in front_end.config.options().items() if name in option_names(kind._stages)}
+    config = front_end.config
+    options = config.options() if isinstance(front_end, kind) else config.stft.options() | config.filterbank.options()
     result = kind(**options | changes, backend=front_end.backend)
     result.load_state_dict(front_end.state_dict())
     return result.to(front_end.stft.window.device)
 
 
-def _stream(front_end: FrontEnd, stages: list[nn.Module], audio: Audio) -> Iterator[Tensor]:
-    stream = Stream(Pipeline(front_end, *stages).to(front_end.stft.window.device))
+def _stream(front_end: FrontEnd, stages: list[nn.Module], audio: Audio) -> Iterator[np.ndarray]:
+    """(frames, rows) pieces."""
+    device = front_end.stft.window.device
+    stream = Stream(Pipeline(front_end, *stages).to(device).eval())
     for block in audio():
-        yield stream.push(torch.from_numpy(block).to(front_end.stft.window.device))
-    yield stream.flush()
+        yield stream.push(torch.from_numpy(block).to(device)).t().cpu().numpy()
+    yield stream.flush().t().cpu().numpy()
 
 
-def _peak(pieces: Iterator[Tensor]) -> float:
-    return max((float(piece.max()) for piece in pieces if piece.numel()), default=0.0)
+def _peak(pieces: Iterator[np.ndarray]) -> float:
+    return max((float(piece.max()) for piece in finite_features(pieces) if piece.size), default=0.0)
 
 
 def _as_floor(config: Any, peak: float) -> dict[str, Any]:
@@ -64,7 +83,7 @@ def _fixed_front_end(front_end: FrontEnd, audio: Audio) -> tuple[FrontEnd, list[
         0 if front_end.plan.energy_first else -1,
         _variant(front_end, kind, energy_top_db=None, energy_silence=None),
     )
-    peak = _peak(piece[row] for piece in _stream(plain, [], audio))
+    peak = _peak(piece[:, row] for piece in _stream(plain, [], audio))
     floor = max(energy.energy_floor, math.exp(peak) * 10 ** (-energy.energy_top_db / 10))
     mean, std, scale = np.zeros(plain.n_features), np.ones(plain.n_features), max(energy.energy_scale, 1e-20)
     mean[row], std[row] = peak - 1 / scale, 1 / scale  # 1 - scale (peak - e)
@@ -80,19 +99,37 @@ def statistics(pieces: Iterator[np.ndarray]) -> np.ndarray:
     return table
 
 
-def features_in_blocks(module: nn.Module, audio: Audio) -> Iterator[np.ndarray]:
-    """The module's features of the whole recording, as consecutive (frames, rows) pieces."""
-    front_end, later = split_stages(module)
-    front_end, stages = _fixed_front_end(front_end, audio)
+def _fixed_stages(
+    front_end: FrontEnd, stages: list[nn.Module], later: list[nn.Module], audio: Audio
+) -> list[nn.Module]:
     for stage in later:
         if isinstance(stage, LogCompression) and stage.config.top_db is not None:
             floor = _as_floor(stage.config, _peak(_stream(front_end, stages, audio)))
             stage = LogCompression(**stage.config.options() | floor)
         elif isinstance(stage, CMVN) and not stage.window and stage.config.mean is None:
-            table = statistics(
-                piece[: stage.rows or None].t().cpu().numpy() for piece in _stream(front_end, stages, audio)
-            )
-            fixed = CMVN.from_statistics(table, variance=stage.variance).config
-            stage = CMVN(**fixed.options() | {"rows": stage.config.rows})
-        stages.append(stage)
-    return (piece.t().cpu().numpy() for piece in _stream(front_end, stages, audio))
+            pieces = finite_features(_stream(front_end, stages, audio))
+            table = statistics(piece[:, : stage.rows or None] for piece in pieces)
+            stage = with_statistics(stage, table) if table[0, -1] else nn.Identity()
+        stages = [*stages, stage]
+    return stages
+
+
+def features_in_blocks(module: Any, audio: Audio, size: int) -> Iterator[np.ndarray]:
+    """The module's features of the whole recording, as consecutive (frames, rows) pieces, `size` samples at a time."""
+    front_end, later = split_stages(module)
+    duration, samples, frames = front_end.config.stft.duration_samples, 0, 0
+
+    def blocks() -> Iterator[np.ndarray]:
+        nonlocal samples
+        samples = 0
+        for block in _with_duration(audio, duration) if duration else audio():
+            samples += len(block)
+            yield from (block[start : start + size] for start in range(0, len(block), size))
+
+    if duration:
+        front_end = _variant(front_end, type(front_end), duration=None)
+    front_end, stages = _fixed_front_end(front_end, blocks)
+    for piece in _stream(front_end, _fixed_stages(front_end, stages, later, blocks), blocks):
+        # As in a batch, padding that `frame_lengths` does not count is no part of the item.
+        yield piece[: int(module.frame_lengths(torch.tensor([samples]))) - frames]
+        frames += len(piece)

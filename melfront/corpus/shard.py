@@ -1,32 +1,31 @@
-"""A worker's job: decode, compute and write a list of items. A file gets its final name only when it is whole."""
+"""A worker's job: decode, compute and write a list of items."""
 
-import collections
 import contextlib
-import errno
 import functools
-import os
-import uuid
+import itertools
+import socket
 import warnings
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from melfront.audio import AudioError
-from melfront.corpus.batches import Batcher
-from melfront.corpus.blocks import features_in_blocks
+from melfront.corpus.batches import Batcher, is_out_of_memory
+from melfront.corpus.blocks import Audio, features_in_blocks, first_samples
+from melfront.corpus.clips import Clip, gather, read_ahead
 from melfront.corpus.items import Item
 from melfront.corpus.sources import Sources
-from melfront.corpus.store.folder import ARCHIVES, SCRATCH, Entry
+from melfront.corpus.store.folder import SCRATCH, Entry
 from melfront.corpus.store.formats import MatrixFormat
+from melfront.corpus.writer import Writer
 from melfront.storage import from_json
 
 LONG = 1 << 22  # samples; a longer item goes in blocks
-_NAME_ERRORS = (errno.ENAMETOOLONG, errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.EINVAL)
+_SMALLEST_BLOCK = 1 << 10  # samples; with memory for less, an item fails
 
 
 class Settings(NamedTuple):
@@ -43,6 +42,7 @@ class Settings(NamedTuple):
 class Outcome:
     written: list[Entry] = field(default_factory=list)
     failed: list[tuple[Item, str]] = field(default_factory=list)
+    seconds: float = 0.0  # of the audio behind what is written
     stopped_by: OSError | None = None  # the output cannot be written at all
 
 
@@ -50,120 +50,112 @@ class Outcome:
 def batcher(config: str, device: str) -> Batcher:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the caller has seen them, on building this same module
-        return Batcher(from_json(config).to(device), torch.device(device))
+        return Batcher(from_json(config).to(device).eval(), torch.device(device))
 
 
-class _Writer:
-    """One file an item, or for "ark" one archive for them all."""
+def warm_up(settings: Settings) -> None:
+    """Load the kernel. What goes wrong here is no file's fault."""
+    runner = batcher(settings.config, settings.device)
+    if runner.least <= runner.capacity:
+        list(runner.features([np.zeros(min(1 << 16, runner.capacity), np.float32)]))
 
-    def __init__(self, settings: Settings, outcome: Outcome) -> None:
-        self._out, self._format, self._outcome = settings.out, settings.format, outcome
-        self._partial = settings.out / SCRATCH / uuid.uuid4().hex
-        self._archive: BinaryIO | None = None
-        self._archived: list[Entry] = []
-        self._folders: set[str] = set()
 
-    def write(self, item: Item, blocks: Iterable[np.ndarray]) -> None:
+def _by_channel(items: list[Item]) -> list[Item]:
+    """Within each recording, which is then decoded once for each channel that a manifest names."""
+    recordings = (group for _, group in itertools.groupby(items, lambda item: item.recording))
+    return [item for group in recordings for item in sorted(group, key=lambda item: item.channel or 0)]
+
+
+class _Shard:
+    def __init__(self, settings: Settings, items: list[Item]) -> None:
+        self._settings, self._items = settings, _by_channel(items)
+        self._runner = batcher(settings.config, settings.device)
+        self._sources, self._writer = self._new_sources(), Writer(settings.out, settings.format)
+        self._outcome = Outcome(self._writer.written)
+        self._samples: dict[str, int] = {}  # by id
+
+    def run(self) -> Outcome:
         try:
-            (self._append if self._format.name == "ark" else self._create)(item, blocks)
-        except AudioError as error:
-            self._outcome.failed.append((item, str(error)))
+            self._write_all()
+            self._writer.finish()
         except OSError as error:
-            if error.errno not in _NAME_ERRORS:
-                raise
-            self._outcome.failed.append((item, f"its output cannot be named {item.id!r}: {error.strerror}"))
+            self._outcome.stopped_by = error
+        finally:
+            self._writer.discard()
+            with contextlib.suppress(OSError):  # closing a scratch file tries again to write what did not fit
+                self._sources.close()
+        samples = sum(self._samples[entry.id] for entry in self._outcome.written)
+        self._outcome.seconds = samples / self._runner.module.sample_rate
+        return self._outcome
 
-    def _create(self, item: Item, blocks: Iterable[np.ndarray]) -> None:
-        name = f"{item.id}.{self._format.name}"
-        path = os.path.join(self._out, name)
-        if (folder := os.path.dirname(path)) not in self._folders:
-            if not Path(folder).resolve().is_relative_to(self._out):
-                raise OSError(errno.EINVAL, "a link there leads outside the output folder")
-            os.makedirs(folder, exist_ok=True)
-            self._folders.add(folder)
-        with open(self._partial, "wb") as file:
-            shape = self._format.write(file, blocks)
-        os.replace(self._partial, path)
-        self._outcome.written.append(Entry(item.id, item.source, *shape, name, 0))
+    def _new_sources(self) -> Sources:
+        settings, rate = self._settings, self._runner.module.sample_rate
+        return Sources(self._items, rate, settings.channel, settings.out / SCRATCH, settings.working_folder)
 
-    def _append(self, item: Item, blocks: Iterable[np.ndarray]) -> None:
-        self._archive = file = self._archive or self._partial.open("wb")
-        before, name = file.tell(), f"{ARCHIVES}/{self._partial.name}.ark"
-        start = before + file.write(os.fsencode(item.id) + b" ")
+    def _blocks(self, sources: Sources, item: Item) -> Iterator[np.ndarray]:
+        blocks = sources.blocks(item)
+        return first_samples(blocks, self._runner.duration) if self._runner.duration else blocks
+
+    def _read(self, sources: Sources, item: Item) -> Clip:
+        longest = LONG // self._runner.weight
+        return gather(self._blocks(sources, item), longest) if self._runner.least <= longest else None
+
+    def _clips(self) -> Generator[Clip]:
+        if self._settings.decoders:
+            return read_ahead(self._items, self._read, self._new_sources, self._settings.decoders)
+        return (self._read(self._sources, item) for item in self._items)
+
+    def _write_all(self) -> None:
+        held: list[tuple[Item, np.ndarray]] = []
+        held_samples = 0
+        with contextlib.closing(self._clips()) as clips:
+            for item, clip in zip(self._items, clips):
+                if isinstance(clip, AudioError):
+                    self._outcome.failed.append((item, str(clip)))
+                elif clip is None:
+                    self._write_in_blocks(item, functools.partial(self._blocks, self._sources, item))
+                else:
+                    held.append((item, clip))
+                    if (held_samples := held_samples + len(clip)) >= self._runner.capacity:
+                        self._write_batches(held)
+                        held, held_samples = [], 0
+        self._write_batches(held)
+
+    def _write_batches(self, held: list[tuple[Item, np.ndarray]]) -> None:
+        for index, matrix in self._runner.features([clip for _, clip in held]):
+            item, clip = held[index]
+            if matrix is None:
+                self._write_in_blocks(item, functools.partial(iter, [clip]))
+            else:
+                self._samples[item.id] = len(clip)
+                self._write(item, iter([matrix]))
+
+    def _write_in_blocks(self, item: Item, audio: Audio) -> None:
+        size = max(self._runner.capacity, _SMALLEST_BLOCK)
+
+        def counted() -> Iterator[np.ndarray]:
+            self._samples[item.id] = 0
+            for block in audio():
+                self._samples[item.id] += len(block)
+                yield block
+
+        while True:
+            try:
+                return self._write(item, features_in_blocks(self._runner.module, counted, size))
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+            if (size := size // 4) < _SMALLEST_BLOCK:
+                return self._outcome.failed.append((item, "there is not enough memory for it with these settings"))
+
+    def _write(self, item: Item, blocks: Iterator[np.ndarray]) -> None:
         try:
-            self._archived.append(Entry(item.id, item.source, *self._format.write(file, blocks), name, start))
-        except AudioError:
-            file.truncate(file.seek(before))
-            raise
-
-    def finish(self) -> None:
-        if self._archive and self._archived:
-            self._archive.close()
-            os.replace(self._partial, self._out / self._archived[0].file)
-            self._outcome.written += self._archived
-
-    def discard(self) -> None:
-        with contextlib.suppress(OSError):
-            if self._archive:
-                self._archive.close()
-        self._partial.unlink(missing_ok=True)
-
-
-def _clip(sources: Sources, item: Item) -> np.ndarray | AudioError | None:
-    """The item's samples, or why there are none; None if it is long."""
-    blocks, count = [], 0
-    try:
-        for block in sources.blocks(item):
-            blocks.append(block)
-            if (count := count + len(block)) > LONG:
-                return None
-    except AudioError as error:
-        return error
-    return blocks[0] if len(blocks) == 1 else np.concatenate([np.zeros(0, np.float32), *blocks])
-
-
-def _clips(sources: Sources, items: list[Item], decoders: int) -> Iterator[np.ndarray | AudioError | None]:
-    if not decoders:
-        yield from (_clip(sources, item) for item in items)
-        return
-    with ThreadPoolExecutor(decoders) as pool:
-        ahead: collections.deque[Future] = collections.deque()
-        for item in items:
-            ahead.append(pool.submit(_clip, sources, item))
-            if len(ahead) > 4 * decoders:
-                yield ahead.popleft().result()
-        yield from (future.result() for future in ahead)
+            self._writer.write(item, blocks)
+        except ValueError as error:
+            self._outcome.failed.append((item, str(error)))
 
 
 def process(settings: Settings, items: list[Item]) -> Outcome:
-    runner, outcome = batcher(settings.config, settings.device), Outcome()
-    sources = Sources(settings.out / SCRATCH, runner.module.sample_rate, settings.channel, settings.working_folder)
-    writer, held, n_held = _Writer(settings, outcome), list[tuple[Item, np.ndarray]](), 0
-
-    def in_blocks(item: Item) -> Iterator[np.ndarray]:
-        yield from features_in_blocks(runner.module, functools.partial(sources.blocks, item))
-
-    def write_held() -> None:
-        for index, matrix in runner.features([clip for _, clip in held]):
-            writer.write(held[index][0], in_blocks(held[index][0]) if matrix is None else [matrix])
-        held.clear()
-
-    try:
-        for item, clip in zip(items, _clips(sources, items, settings.decoders)):
-            if isinstance(clip, AudioError):
-                outcome.failed.append((item, str(clip)))
-            elif clip is None:
-                writer.write(item, in_blocks(item))
-            else:
-                held.append((item, clip))
-                if (n_held := n_held + len(clip)) >= runner.capacity:
-                    write_held()
-                    n_held = 0
-        write_held()
-        writer.finish()
-    except OSError as error:
-        outcome.stopped_by = error
-    finally:
-        writer.discard()
-        sources.close()
-    return outcome
+    if not (settings.out / SCRATCH).is_dir():
+        return Outcome(stopped_by=OSError(f"a worker on {socket.gethostname()} cannot see the folder {settings.out}"))
+    return _Shard(settings, items).run()

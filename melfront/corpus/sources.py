@@ -1,71 +1,108 @@
-"""Reading the items of one shard."""
+"""An item's samples, from its file, its archive or its command."""
 
+import collections
+import contextlib
 import os
 import subprocess
-import threading
-import uuid
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, BinaryIO, cast
 
 import numpy as np
-import soundfile
 
-from melfront.audio import AudioError, decode, read_blocks
+from melfront.audio import AudioError, decode
+from melfront.audio.decoded import Decoded
+from melfront.audio.resampling import resampled
+from melfront.audio.segments import Segments, segment
+from melfront.corpus.inputs.archives import Archives
 from melfront.corpus.items import Item
 
 
-class Sources:
-    """Gives each item's samples. A command's output, and a recording that is cut into segments but cannot be
-    sought in, are first saved to a scratch file, so that their next segment costs no more decoding."""
+def _span(item: Item, rate: int) -> tuple[int, int | None]:
+    """The item's first sample, and the one after its last."""
+    scale = 1 if item.in_samples else rate
+    return round(item.offset * scale), None if item.duration is None else round((item.offset + item.duration) * scale)
 
-    def __init__(self, scratch: Path, sample_rate: int, channel: int | None, folder: str) -> None:
-        self._scratch, self._sample_rate, self._channel, self._folder = scratch, sample_rate, channel, folder
-        self._copies: dict[int, tuple[str, Path]] = {}  # each thread's latest (source, copy)
 
-    def blocks(self, item: Item) -> Iterator[np.ndarray]:
-        path = self._seekable_file(item) if item.is_command or item.offset else item.source
-        return read_blocks(path, self._sample_rate, self._channel, item.offset, item.duration, item.is_command)
-
-    def close(self) -> None:
-        for thread in list(self._copies):
-            self._forget(thread)
-
-    def _forget(self, thread: int) -> None:
-        if thread in self._copies:
-            self._copies.pop(thread)[1].unlink(missing_ok=True)
-
-    def _seekable_file(self, item: Item) -> str | Path:
-        thread = threading.get_ident()
-        if thread in self._copies and self._copies[thread][0] == item.source:
-            return self._copies[thread][1]
-        self._forget(thread)
-        copy = self._scratch / uuid.uuid4().hex
-        try:
-            if item.is_command:
-                self._run(item.source, copy)
-            elif not self._unpack(item.source, copy):
-                return item.source
-        except BaseException:
-            copy.unlink(missing_ok=True)
-            raise
-        self._copies[thread] = item.source, copy
-        return copy
-
-    def _run(self, command: str, copy: Path) -> None:
+def _run(command: str, folder: str, scratch: Path) -> BinaryIO:
+    """The command's output, in a nameless file."""
+    with contextlib.ExitStack() as on_error:
+        file = on_error.enter_context(tempfile.TemporaryFile(dir=scratch, buffering=0))
         # The one place where text becomes a command: a wav.scp pipe, which the user has allowed by a flag.
-        with copy.open("wb") as file:
-            result = subprocess.run(
-                command, shell=True, stdin=subprocess.DEVNULL, stdout=file, stderr=subprocess.PIPE, cwd=self._folder
-            )
+        result = subprocess.run(
+            command, shell=True, stdin=subprocess.DEVNULL, stdout=file, stderr=subprocess.PIPE, cwd=folder
+        )
         if result.returncode:
             complaint = os.fsdecode(result.stderr).strip()[-300:]
             raise AudioError(f"the command ended with status {result.returncode}: {complaint}")
+        on_error.pop_all()
+    return cast(BinaryIO, file)
 
-    @staticmethod
-    def _unpack(source: str, copy: Path) -> bool:
-        with decode(source) as audio:
-            if not audio.seekable:
-                with soundfile.SoundFile(copy, "w", audio.rate, audio.channels, "FLOAT", format="W64") as file:
-                    for block in audio.blocks:
-                        file.write(block)
-            return not audio.seekable
+
+class Sources:
+    """Reads `items` on one thread, one at a time. The latest recording stays open, so its command is run once and
+    its segments are decoded once. An OSError means that the scratch folder cannot be written."""
+
+    def __init__(self, items: list[Item], sample_rate: int, channel: int | None, scratch: Path, folder: str) -> None:
+        self._sample_rate, self._channel, self._scratch, self._folder = sample_rate, channel, scratch, folder
+        self._uses = collections.Counter(item.recording for item in items)
+        self._archives = Archives(scratch)
+        self._recording: Any = None
+        self._file: BinaryIO | None = None  # its bytes, unless it is a plain file
+        self._fault: AudioError | None = None  # why it cannot be opened
+        self._decoder = contextlib.ExitStack()
+        self._segments: tuple[int | None, Segments] | None = None  # with their channel
+
+    def blocks(self, item: Item) -> Iterator[np.ndarray]:
+        """Mono samples at the run's rate. The call before this one must have been read as far as it ever will be."""
+        try:
+            rate, blocks = self._native_blocks(item)
+            yield from resampled(blocks, rate, self._sample_rate)
+        except (AudioError, OSError):
+            raise
+        except Exception as error:  # whatever else a decoder makes of one strange file, the others go on
+            self._close_decoder()
+            raise AudioError(f"it cannot be decoded: {type(error).__name__}: {error}") from None
+
+    def close(self) -> None:
+        self._turn_to(None)
+        self._archives.close()
+
+    def _close_decoder(self) -> None:
+        self._decoder.close()
+        self._segments = None
+
+    def _turn_to(self, recording: Any) -> None:
+        self._close_decoder()
+        if self._file:
+            self._file.close()
+        self._recording, self._file, self._fault = recording, None, None
+
+    def _open(self, item: Item) -> Decoded:
+        self._close_decoder()
+        if self._fault:
+            raise self._fault.with_traceback(None)
+        try:
+            if self._file is None and item.is_command:
+                self._file = _run(item.source, self._folder, self._scratch)
+            elif self._file is None and item.is_archived:
+                self._file = self._archives.open(item)
+            return self._decoder.enter_context(decode(self._file or item.source, streamed=item.is_command))
+        except AudioError as error:
+            self._fault = error
+            raise
+
+    def _native_blocks(self, item: Item) -> tuple[int, Iterator[np.ndarray]]:
+        if item.recording != self._recording:
+            self._turn_to(item.recording)
+        channel = self._channel if item.channel is None else item.channel
+        if self._uses[item.recording] == 1:
+            audio = self._open(item)
+            return audio.rate, segment(audio, channel, *_span(item, audio.rate))
+        segments = self._segments[1] if self._segments and self._segments[0] == channel else None
+        if segments is None or segments.has_passed(_span(item, segments.rate)[0]):
+            segments = Segments(self._open(item), channel, self._scratch)
+            self._decoder.callback(segments.close)
+            self._segments = channel, segments
+        return segments.rate, segments.read(*_span(item, segments.rate))

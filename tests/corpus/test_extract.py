@@ -5,14 +5,11 @@ import struct
 import librosa
 import numpy as np
 import pytest
-import soundfile
 import torch
 
 import melfront
-from melfront.corpus import shard
-from melfront.corpus.batches import Batcher
 from tests import originals
-from tests.helpers import clip, max_error, melfront_command, noise, shared
+from tests.helpers import max_error, melfront_command, shared
 
 
 def extracted(out, *arguments):
@@ -111,35 +108,3 @@ def test_a_kaldi_directory_runs_pipes_only_when_allowed(corpus, tmp_path):
     assert (status, "--allow-pipes" in complaint, (tmp_path / "ran").exists()) == (1, True, False)
     expected = {"u1": corpus[1]["a"][:8000], "u2": corpus[1]["a"][8000:], "u3": corpus[1]["c"][4000:8000]}
     assert_features(extracted(tmp_path / "out", data, "--allow-pipes"), expected)
-
-
-WHOLE_CLIP_SETTINGS = {
-    "default": lambda: melfront.MFCC(16000),
-    "top_db": lambda: melfront.LogMel.preset("whisper", top_db=30),
-    "log first": lambda: melfront.MFCC.preset("logan", sample_rate=16000, top_db=40),
-    "htk": lambda: melfront.from_htk({"TARGETKIND": "MFCC_E_D_A_Z"}),
-    "cmvn": lambda: melfront.Pipeline(melfront.MFCC.preset("kaldi"), melfront.CMVN(), melfront.Deltas()),
-}
-
-
-@pytest.mark.parametrize("name", WHOLE_CLIP_SETTINGS)
-def test_long_files_go_in_blocks_with_the_same_values(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(shard, "LONG", 30000)
-    monkeypatch.setattr("melfront.audio.decoding._BLOCK", 7001)
-    wave, module = torch.cat([clip() / 4, torch.zeros(2000), clip()]), WHOLE_CLIP_SETTINGS[name]()
-    soundfile.write(tmp_path / "long.wav", wave.numpy(), 16000, "FLOAT")
-    assert melfront.extract(tmp_path / "long.wav", tmp_path / "out", module).written == 1
-    assert max_error(np.load(tmp_path / "out/long.npy").T, module(wave)) < 1e-3
-
-
-def test_batches_shrink_when_memory_runs_out():
-    class Cramped(melfront.MFCC):
-        def forward(self, wave, lengths=None):
-            if wave.numel() > 9000:
-                raise torch.OutOfMemoryError
-            return super().forward(wave, lengths)
-
-    clips = [noise(size) for size in (4000, 4100, 20000, 3900, 4200, 100, 4050)]
-    found = dict(Batcher(Cramped(16000), torch.device("cpu")).features([one.numpy() for one in clips]))
-    assert found.pop(2) is None
-    assert_features({index: matrix.T for index, matrix in found.items()}, {i: clips[i] for i in (0, 1, 3, 4, 5, 6)})

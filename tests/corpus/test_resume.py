@@ -160,10 +160,11 @@ def test_no_id_leads_outside_the_folder(corpus, tmp_path):
 def test_workers_with_many_bands_use_one_thread_each(corpus, tmp_path):
     code = """
 import sys, torch, melfront
-from melfront.corpus.workers import Processes
+from melfront.corpus import processes
+processes.warm_up = bool
 torch.set_num_threads(2)
 torch.ones(500, 500) @ torch.ones(500, 500)
 print(melfront.extract(sys.argv[1], sys.argv[2], melfront.LogMel(16000, 128, n_fft=1024), jobs=3).written)
-print(Processes(1)._pool.submit(torch.get_num_threads).result())
+print(processes.Processes(None, 1)._pool.submit(torch.get_num_threads).result())
 """
     assert run_python("-c", code, corpus[0], tmp_path / "out").stdout.split() == ["3", "1"]

@@ -1,0 +1,103 @@
+"""Segments of a recording. Each has the samples that decoding the whole has there, whatever the format."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from melfront.audio import decoded
+from melfront.audio.decoded import AudioError, Decoded
+from melfront.audio.reading import finite, mono
+
+_OVERSHOOT = 0.5  # seconds by which a segment may end past its recording, as in Kaldi
+_IN_MEMORY = 1 << 26  # bytes
+_SAMPLE = 4  # bytes
+
+
+def _check_inside(start: int, stop: int | None, reached: int, rate: int) -> None:
+    if (start and reached <= start != stop) or (stop is not None and stop - reached > _OVERSHOOT * rate):
+        raise AudioError(f"the segment from {start / rate:g} s reaches past the recording's end")
+
+
+def segment(audio: Decoded, channel: int | None, start: int, stop: int | None) -> Iterator[np.ndarray]:
+    """Mono blocks of the samples from `start` up to `stop`, or to the end. This uses up `audio`."""
+    blocks, position = (audio.blocks_from(start), start) if start and audio.blocks_from else (audio.blocks, 0)
+    for block in blocks:
+        if len(inside := block[max(start - position, 0) : None if stop is None else stop - position]):
+            yield finite(mono(inside, channel))
+        position += len(block)
+        if stop is not None and position >= stop:
+            break
+    _check_inside(start, stop, position, audio.rate)
+
+
+class Segments:
+    """Many segments for the price of one decoding, if they come in the order of their starts. They may overlap.
+
+    The samples from the latest start onwards are kept as they are decoded: in memory, or in a nameless file in the
+    folder `scratch` if they are many.
+    """
+
+    def __init__(self, audio: Decoded, channel: int | None, scratch: str | os.PathLike[str] | None = None) -> None:
+        self.rate = audio.rate
+        self._audio, self._blocks, self._channel, self._scratch = audio, audio.blocks, channel, scratch
+        self._kept = self._new_store()
+        self._first = self._end = 0  # `_kept` holds these samples of the recording
+        self._fault: AudioError | None = None
+
+    def close(self) -> None:
+        self._kept.close()
+
+    def has_passed(self, start: int) -> bool:
+        """Whether a segment from there needs the recording to be opened anew."""
+        return start < self._first
+
+    def read(self, start: int, stop: int | None) -> Iterator[np.ndarray]:
+        """Like `segment`."""
+        self._move_to(start)
+        position = start
+        while position != stop and (position < self._end or self._decode_more()):
+            count = min(self._end - position, decoded.BLOCK, decoded.BLOCK if stop is None else stop - position)
+            yield finite(self._kept_samples(position, count))
+            position += count
+        _check_inside(start, stop, position, self.rate)
+
+    def _new_store(self) -> IO[bytes]:
+        return tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=self._scratch and os.fspath(self._scratch))
+
+    def _kept_samples(self, position: int, count: int) -> np.ndarray:
+        self._kept.seek(_SAMPLE * (position - self._first))
+        return np.frombuffer(bytearray(self._kept.read(_SAMPLE * count)), np.float32)
+
+    def _decode_more(self) -> bool:
+        if self._fault:  # the decoder has stopped, and that must not pass for the recording's end
+            raise self._fault.with_traceback(None)
+        try:
+            if (block := next(self._blocks, None)) is None:
+                return False
+            samples = mono(block, self._channel)
+        except AudioError as error:
+            self._fault = error
+            raise
+        self._kept.seek(_SAMPLE * (self._end - self._first))
+        self._kept.write(samples.data)
+        self._end += len(samples)
+        return True
+
+    def _move_to(self, start: int) -> None:
+        assert not self.has_passed(start)
+        if self._audio.blocks_from and start > self._end + decoded.BLOCK:
+            self._blocks, self._first, self._end = self._audio.blocks_from(start), start, start
+        while self._end <= start:
+            self._first = self._end
+            if not self._decode_more():
+                return
+        # Drop what is behind only once it outweighs what is ahead, so that the copying stays linear.
+        if start - self._first > max(self._end - start, 8 * decoded.BLOCK):
+            ahead = self._new_store()
+            for position in range(start, self._end, decoded.BLOCK):
+                ahead.write(self._kept_samples(position, min(decoded.BLOCK, self._end - position)).data)
+            self._kept.close()
+            self._kept, self._first = ahead, start

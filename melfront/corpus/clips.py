@@ -1,0 +1,50 @@
+"""Decoding a shard's items into memory, on threads that work ahead if there are cores for them."""
+
+import collections
+import contextlib
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from melfront.audio import AudioError
+from melfront.corpus.items import Item
+from melfront.corpus.sources import Sources
+
+Clip = np.ndarray | AudioError | None  # the samples, or why there are none, or None if they are too many
+Reader = Callable[[Sources, Item], Clip]
+
+
+def gather(blocks: Iterator[np.ndarray], longest: int) -> Clip:
+    parts, count = [], 0
+    try:
+        for block in blocks:
+            parts.append(block)
+            if (count := count + len(block)) > longest:
+                return None
+    except AudioError as error:
+        return error
+    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, np.float32), *parts])
+
+
+def _read_in_order(item: Item) -> Any:
+    """Equal for items that are cheap only when one thread reads them in turn."""
+    return item.recording if item.member and item.member.kind in ("bytes", "ark") else item.source
+
+
+def read_ahead(items: list[Item], read: Reader, new_sources: Callable[[], Sources], threads: int) -> Generator[Clip]:
+    with contextlib.ExitStack() as stack:
+        lanes: list[tuple[ThreadPoolExecutor, Sources]] = []
+        for _ in range(min(threads, len(items))):
+            lanes.append((ThreadPoolExecutor(1), stack.enter_context(contextlib.closing(new_sources()))))
+            stack.callback(lanes[-1][0].shutdown, cancel_futures=True)
+        turns: dict[Any, int] = {}
+        ahead: collections.deque[Future[Clip]] = collections.deque()
+        for item in items:
+            thread, sources = lanes[turns.setdefault(_read_in_order(item), len(turns)) % len(lanes)]
+            ahead.append(thread.submit(read, sources, item))
+            if len(ahead) > 4 * threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
