@@ -66,7 +66,7 @@ class _Call:
         batch.wave, batch.wave_pitch = wave.data_ptr(), wave.stride(0) * wave.itemsize
         batch.lengths = 0 if lengths is None else lengths.data_ptr()
         batch.n_items, batch.n_samples = n_items, n_samples = wave.shape
-        batch.n_frames = n_frames = frame_count(frames.duration or n_samples, frames)
+        batch.n_frames = n_frames = frame_count(n_samples, frames)
         queue.item_chunks = item_chunks = n_frames // queue.chunk_frames or 1
         self.shape = n_items, batch.n_rows, n_frames
         self.threads = _thread_count(n_items * n_frames * frames.n_fft, n_items * item_chunks)

@@ -62,7 +62,7 @@ class Transform:
         offsets, factors = (table[groups].reshape(-1, table.shape[-1]) for table in (one.offsets, one.factors))
         rows, needed = offsets.shape[1] - 1, np.full(len(offsets), True)
         if variant.kind in ("last", "last_kept"):  # some butterflies yield only mirror images
-            needed = (offsets[:, 1:] < self._job.spectrum.n_rows * LANES).any(1)
+            needed &= (offsets[:, 1:] < self._job.spectrum.n_rows * LANES).any(1)
         if variant.routed:
             offsets = np.column_stack([offsets[:, 0], self._routes[groups].ravel()])
         twiddles = self._layout.keep(factors[needed].astype(np.float64 if variant.float64 else np.float32))

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 import melfront
 from melfront.kernels.cpu import launch, threads
-from tests.helpers import clip, max_error, noise, relative_error, values_and_gradients
+from melfront.kernels.cpu.backend import SIZES
+from melfront.kernels.cpu.vector import target_features
+from tests.helpers import clip, max_error, noise, relative_error, run_python, values_and_gradients
 
 PAD_MODES = ["constant", "reflect", "symmetric", "replicate"]
 
@@ -42,6 +44,14 @@ def test_a_spectrogram_is_torchs(n_fft, power, offset):
             return spectrogram(wave, n_fft, hop, power, offset)
 
     assert_close(values_and_gradients(stft, wave), values_and_gradients(Formula(), wave.double()))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("n_fft", sorted(size for size in SIZES if size < 64))
+def test_every_small_size(n_fft):
+    mfcc, wave = melfront.MFCC(8000, 3, 5, n_fft, n_fft, n_fft // 4), noise(2, 5000)
+    assert mfcc.explain_backend(wave).backend == "numba"
+    assert_close(values_and_gradients(mfcc, wave), values_and_gradients(mfcc, wave.double()))
 
 
 @pytest.mark.parametrize("power", [1, 2])
@@ -150,3 +160,11 @@ def test_plain_threads_start_only_for_work_that_repays_them(seconds, expected, s
     set_threads(2)
     assert torch.equal(mfcc(wave), alone)
     assert counts == [expected]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("name", "features"), [("generic", ""), ("haswell", "+avx512f,-avx512f,+avx,+avx2,+fma")])
+def test_with_four_and_sixteen_lanes(name, features):
+    if features and "+avx2" not in target_features():
+        pytest.skip("this CPU has no AVX2")
+    run_python("-m", "pytest", __file__, "-k", "not lanes", NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features)
