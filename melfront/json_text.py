@@ -20,13 +20,21 @@ def _is_too_deep(text: str) -> bool:
     return False
 
 
-def parse_json(text: str | bytes, what: str) -> Any:
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    for key, value in pairs:
+        if record.setdefault(key, value) is not value:
+            raise ValueError(f"the key {key!r} stands twice in one object")
+    return record
+
+
+def parse_json(text: str | bytes, what: str, unique_keys: bool = False) -> Any:
     """As json.loads, but every fault is a ValueError that starts with `what`, such as "the config"."""
     try:
         if not isinstance(text, str):
             text = text.decode(json.detect_encoding(text))
         if not _is_too_deep(text):
-            return json.loads(text.removeprefix("\ufeff"))
+            return json.loads(text.removeprefix("\ufeff"), object_pairs_hook=_without_repeats if unique_keys else None)
     except ValueError as error:
         raise ValueError(f"{what} is not valid JSON: {error}") from None
     raise ValueError(f"{what} is nested deeper than the limit of {MAX_DEPTH} levels")

@@ -14,6 +14,7 @@ from melfront.config.checks import one_of, optional, whole
 from melfront.corpus.blocks import statistics
 from melfront.corpus.compute import check_device, compute
 from melfront.corpus.inputs import Reading
+from melfront.corpus.inputs.archives import release_cursors
 from melfront.corpus.inputs.columns import parse_columns
 from melfront.corpus.listing import Listing
 from melfront.corpus.shard import Settings
@@ -146,5 +147,7 @@ def extract(
                     delete_files(out, matrices, pruned)
     except sqlite3.Error as error:
         raise OSError(f"cannot update {out / folder.JOURNAL} or its temporary files: {error}") from None
+    finally:
+        release_cursors()
     summary.fraction = 1.0
     return summary

@@ -1,7 +1,6 @@
 """The bytes of an audio file that lies inside an archive. A member's name never reaches the file system."""
 
 import bz2
-import collections
 import contextlib
 import gzip
 import io
@@ -12,6 +11,7 @@ import tempfile
 import threading
 import zlib
 from collections.abc import Generator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
@@ -24,10 +24,26 @@ STREAM_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError)
 _CHUNK, _MOST_IN_MEMORY = 1 << 20, 1 << 26
 _ROWS_AT_ONCE = 8
 
-# A compressed stream can only be read from its start. Each shard leaves its stream here for the process's next one,
-# which lies further on, so that a worker decompresses an archive once and not once a shard.
-_parked: collections.deque[tuple[tuple, BinaryIO]] = collections.deque(maxlen=32)
+
+@dataclass
+class _Cursor:
+    """A place in a compressed stream, or in a Parquet column. Both are cheap to read only forwards."""
+
+    archive: tuple  # its path, size and time, and the column
+    reader: Any
+    position: int
+
+
+# Each shard leaves its cursor here for the process's next one, which lies further on. So a worker goes through an
+# archive once, and not once a shard. There is one for each decoding thread, and only for the latest archive.
+_parked: list[_Cursor] = []
 _parking = threading.Lock()
+_MOST_PARKED = 32
+
+
+def release_cursors() -> None:
+    with _parking:
+        _parked.clear()
 
 
 class _Slice(io.RawIOBase):
@@ -95,8 +111,7 @@ class Archives:
 
     def __init__(self, scratch: Path | None = None) -> None:
         self._scratch = scratch
-        self._stream: tuple[tuple, BinaryIO] | None = None  # (which archive, its decompressed bytes)
-        self._cells: tuple[tuple[str, str], int, Generator[Any]] | None = None  # (file and column, next row, cells)
+        self._cursor: _Cursor | None = None
         self._latest: tuple[tuple, bytes | str] | None = None  # (recording, its bytes or the file that holds them)
 
     def open(self, item: Item) -> BinaryIO:
@@ -119,34 +134,34 @@ class Archives:
 
     def close(self) -> None:
         self._forget_latest()
-        self._park()
-        self._cells = None
+        if cursor := self._cursor:
+            with _parking:
+                _parked[:] = [one for one in _parked[-_MOST_PARKED:] if one.archive == cursor.archive] + [cursor]
+        self._cursor = None
 
     def _forget_latest(self) -> None:
         if self._latest and isinstance(self._latest[1], str):
             Path(self._latest[1]).unlink(missing_ok=True)
         self._latest = None
 
-    def _park(self) -> None:
-        if self._stream:
-            with _parking:
-                _parked.append(self._stream)
-        self._stream = None
-
-    def _stream_before(self, path: str, member: Member) -> tuple[tuple, BinaryIO]:
-        """The stream of this archive that is nearest to the member without having passed it."""
-        self._park()
-        status = os.stat(path)
-        archive = path, status.st_size, status.st_mtime_ns
+    def _take_cursor(self, path: str, member: Member) -> _Cursor:
+        """The one nearest to the member that has not passed it. It is kept again only if the read succeeds."""
+        status, is_parquet = os.stat(path), member.kind == "parquet"
+        archive = path, status.st_size, status.st_mtime_ns, member.name if is_parquet else None
+        own, self._cursor = self._cursor, None
+        if own and own.archive == archive and own.position <= member.position:
+            return own
         with _parking:
-            if usable := [one for one in _parked if one[0] == archive and one[1].tell() <= member.position]:
-                _parked.remove(nearest := max(usable, key=lambda one: one[1].tell()))
+            if usable := [one for one in _parked if one.archive == archive and one.position <= member.position]:
+                _parked.remove(nearest := max(usable, key=lambda one: one.position))
                 return nearest
-        return archive, DECOMPRESSORS[member.kind](_slice(path, 0, status.st_size))
+        if is_parquet:
+            return _Cursor(archive, _parquet_cells(path, member.name, member.position), member.position)
+        return _Cursor(archive, DECOMPRESSORS[member.kind](_slice(path, 0, status.st_size)), 0)
 
     def _chunks(self, path: str, member: Member) -> Generator[bytes]:
         try:
-            archive, stream = self._stream_before(path, member)
+            stream = (cursor := self._take_cursor(path, member)).reader
             stream.seek(member.position)
             for done in range(0, member.size, _CHUNK):
                 if len(chunk := stream.read(wanted := min(member.size - done, _CHUNK))) < wanted:
@@ -154,7 +169,7 @@ class Archives:
                 yield chunk
         except STREAM_ERRORS as error:
             raise AudioError(f"its archive cannot be read: {error}") from None
-        self._stream = archive, stream
+        self._cursor = _Cursor(cursor.archive, stream, member.position + member.size)
 
     def _decompressed(self, path: str, member: Member) -> bytes | str:
         if member.size <= _MOST_IN_MEMORY:
@@ -169,15 +184,12 @@ class Archives:
         return copy
 
     def _parquet_cell(self, path: str, member: Member) -> bytes:
-        column, row = (path, member.name), member.position
-        state, self._cells = self._cells, None
-        if state is None or state[0] != column or state[1] > row:
-            state = column, row, _parquet_cells(*column, row)
         try:
-            cell = next(itertools.islice(state[2], row - state[1], None), None)
+            cursor = self._take_cursor(path, member)
+            cell = next(itertools.islice(cursor.reader, member.position - cursor.position, None), None)
         except (OSError, require("pyarrow", "parquet").ArrowException) as error:
             raise AudioError(f"its Parquet file cannot be read: {error}") from None
-        self._cells = column, row + 1, state[2]
+        self._cursor = _Cursor(cursor.archive, cursor.reader, member.position + 1)
         value = None if cell is None else cell.as_py()
         if not (content := value.get("bytes") if isinstance(value, dict) else value):
             raise AudioError("its row holds no audio")

@@ -31,7 +31,7 @@ def _document(path: Path) -> Any:
         lines.append(line)
         if (size := size + len(line)) > MAX_DOCUMENT:
             raise ValueError(f"{path} is past the limit of {MAX_DOCUMENT} characters: write one object a line")
-    return parse_json("".join(lines), str(path))
+    return parse_json("".join(lines), str(path), unique_keys=True)  # a repeated id would hide an entry
 
 
 def _entries(path: Path, given: Columns) -> Callable[[], Iterator[Entry]]:
@@ -65,9 +65,8 @@ class _RowParser:
         given = {role: one if names_for(role, names, self._given) else Column("") for role, one in self._given.items()}
         self.unseen -= {role for role, one in given.items() if one.name}
         columns = find_columns(names, given, str(self._path))
-        warn_of_unused_times(
-            [name for name in names if not (is_keyed and name == "length")], columns, given, self._path
-        )
+        unexplained = [name for name in names if not (is_keyed and name == "length")]  # SpeechBrain's only describes
+        warn_of_unused_times(unexplained, columns, given, self._path)
         return columns
 
     def parse(self, place: str, key: str | None, record: Any) -> Row:

@@ -56,6 +56,7 @@ def test_keys_that_the_user_names_may_be_optional(tmp_path):
         ('{"path": "a.wav", "offset": true}', "offset is True"),
         ('{"u": {"wav": {"files": ["a.wav", "b.wav"]}}}', "must name one file"),
         ("[" * 100_000 + "]" * 100_000, "deeper than the limit"),
+        ('{"u": {"wav": "a.wav"}, "u": {"wav": "b.wav"}}', "'u' stands twice"),
         ("3", "must hold objects"),
     ],
     ids=lambda value: value[:30],

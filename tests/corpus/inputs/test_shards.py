@@ -10,6 +10,7 @@ import soundfile
 
 import melfront
 from melfront.corpus.inputs import Reading, archives, audio_files, items_of
+from melfront.corpus.inputs.archives import open_parquet
 from tests.corpus.inputs.listed import assert_extracts, assert_holds, write
 from tests.helpers import clip, melfront_command
 
@@ -88,7 +89,7 @@ def test_a_shard_that_is_cut_short_is_named_and_not_pruned(past_header, tmp_path
     assert_holds(tmp_path / "out", {str(n): wave for n, wave in enumerate(WAVES)})
 
 
-def parquet(path, **columns):
+def parquet(path, /, **columns):
     arrow, files = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
     path.parent.mkdir(exist_ok=True)
     files.write_table(arrow.table(columns), path, row_group_size=4)
@@ -112,6 +113,16 @@ def hub_audio(name):
 def test_parquet_with_audio_bytes(columns, name, tmp_path):
     parquet(tmp_path / "data/train.parquet", **columns)
     assert_extracts(tmp_path / "data", tmp_path / "out", {name.format(n): wave for n, wave in enumerate(WAVES)})
+
+
+def test_a_parquet_file_is_gone_through_once(tmp_path, monkeypatch):
+    items, opened = list(items_of(parquet(tmp_path / "s.parquet", audio=hub_audio("{}.flac")), Reading())), []
+    monkeypatch.setattr(archives, "open_parquet", lambda path: opened.append(path) or open_parquet(path))
+    for number in (1, 2, 5, 4):
+        reader = archives.Archives(tmp_path)
+        assert reader.open(items[number]).read() == encoded(WAVES[number])
+        reader.close()
+        assert len(opened) == (2 if number == 4 else 1)
 
 
 def test_parquet_times_cut_embedded_audio_only_when_asked(tmp_path):

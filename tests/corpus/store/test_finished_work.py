@@ -30,6 +30,10 @@ def matrix_files(out):
     return sorted(path for path in out.rglob("*") if path.suffix in (".npy", ".ark", ".htk"))
 
 
+def assert_nothing_is_left_over(out):
+    assert set(matrix_files(out)) == {out / entry.file for entry in melfront.FeatureDataset(out).entries}
+
+
 @FORMATS
 @pytest.mark.parametrize("prune", [False, True])
 def test_absent_audio(file_format, prune, job, tmp_path):
@@ -76,7 +80,7 @@ def test_old_features_stay_until_their_replacement_is_whole(file_format, job, tm
     assert_holds(out, waves)
     soundfile.write(tmp_path / "audio/a.wav", waves["a"][:999].numpy(), 16000)
     assert_extracts(manifest, out, {**waves, "a": waves["a"][:999]}, format=file_format)
-    assert len(matrix_files(out)) == 2
+    assert_nothing_is_left_over(out)
 
 
 @FORMATS
@@ -89,7 +93,8 @@ def test_rows_that_are_gone_are_reported_and_pruned_on_request(file_format, job,
     report = melfront_command("extract", manifest, "-o", out, "--format", file_format, "--prune")[1]
     assert "1 already done, 0 failed, 1 pruned" in report
     assert_holds(out, {"a": waves["a"], "c": waves["s/c"]})  # another input's item is not this one's to prune
-    assert (len(matrix_files(out)), (out / "s").exists()) == (2, False)
+    assert_nothing_is_left_over(out)
+    assert not (out / "s").exists()
     assert (out / "cmvn.txt").read_text().splitlines()[1].endswith(" 189.0")  # 126 and 63 frames
 
 
@@ -157,7 +162,8 @@ def test_the_folders_own_files_are_mended(name, damage, job, corpus):
     is_derived = name not in ("journal.sqlite", "melfront.json")  # every run writes the others anew
     with contextlib.nullcontext() if is_derived else pytest.warns(UserWarning, match="journal"):
         assert_extracts(manifest, out, {**waves, "c": waves["s/c"]}, format="ark", cmvn_stats=True)
-    assert len(matrix_files(out)) == len((out / "feats.scp").read_text().splitlines()) == 3
+    assert [line.split()[0] for line in (out / "feats.scp").read_text().splitlines()] == ["a", "c", "s/c"]
+    assert_nothing_is_left_over(out)
     melfront.FeatureDataset(out).cmvn()
 
 
