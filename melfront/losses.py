@@ -104,7 +104,7 @@ class SpectralLoss(nn.Module):
         # One scale at a time, so that only its differences outlive it.
         terms: list[Tensor] = []
         for layer in self.layers:
-            counts = None if sizes is None else layer.frame_lengths(sizes)
+            counts = None if sizes is None else layer.frame_lengths(sizes)  # type: ignore[operator]
             terms.append(self._distance(layer(estimate, sizes), layer(target, sizes), counts))
         return torch.stack(terms).sum()
 

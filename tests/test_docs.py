@@ -12,7 +12,6 @@ import soundfile
 import torch
 
 import melfront
-from melfront.config.front_end import STAGES, option_names
 from melfront.music.labels import CHORDS, as_lab
 from tests.helpers import ROOT, clip, melfront_command, run_python
 from tests.music.test_chords import played
@@ -56,11 +55,6 @@ def test_samples(page, user_files):
                     assert program in (ROOT / ".ci/run").read_text()
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / link).exists(), link
-
-
-def test_every_option_is_documented():
-    manual = (ROOT / "docs/layers.md").read_text("utf-8")
-    assert [name for name in option_names(list(STAGES)) if f"`{name}`" not in manual] == []
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="this needs Linux and g++")

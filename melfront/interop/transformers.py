@@ -40,7 +40,7 @@ def _log_mel(name: str, options: dict[str, Any], overrides: dict[str, Any], filt
 class Extractor(nn.Module):
     """(batch, samples) or (samples,), and `lengths` -> the dict of tensors that the model takes."""
 
-    def __init__(self, features: nn.Module, with_mask: bool) -> None:
+    def __init__(self, features: LogMel | Pipeline, with_mask: bool) -> None:
         super().__init__()
         self.features, self.with_mask = features, with_mask
         self.sample_rate = features.sample_rate
