@@ -19,7 +19,7 @@ VERSION_1, VERSION_2 = FIXTURES / "stored/v1/chords.json", FIXTURES / "chords/v2
 
 def long_piece():
     """A minute, so three excerpts, of chords blurred by other chords. The first 25 s are 60 dB below the rest."""
-    random = np.random.RandomState(0)  # whose numbers NumPy never changes
+    random = np.random.RandomState(2)  # with this seed no label hangs on a tie that rounding could turn
     waves = [
         played(random.choice([*CHORDS, *["N"] * 6], count), 60 / count, RATE)[0][: 59 * RATE] for count in (75, 48)
     ]
