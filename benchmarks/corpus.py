@@ -1,6 +1,6 @@
-"""`melfront extract` beside a librosa loop, with a process on each core. It needs Linux and 3 GB of disk.
+"""`melfront extract` beside a librosa loop, its memory, and the cost of segments. It needs Linux and 3 GB of disk.
 
-python -m benchmarks.corpus [--clips FOLDER] [--hours 10]
+python -m benchmarks.corpus [--clips FOLDER] [--hours 10] [--minutes 60] [--only speed|memory|segments]
 """
 
 import argparse
@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import av
 import numpy as np
 import soundfile
 import soxr
@@ -22,6 +23,16 @@ import melfront
 from benchmarks.timing import Result, machine, set_threads, targets
 from melfront.corpus.inputs import audio_files
 from melfront.corpus.workers import available_cores
+
+# suffix: (FFmpeg's encoder, rate). Those that are not at 16 kHz are resampled, segment by segment.
+_ENCODINGS = {
+    "wav": ("pcm_s16le", 16000),
+    "flac": ("flac", 16000),
+    "44k.flac": ("flac", 44100),
+    "mp3": ("libmp3lame", 16000),
+    "m4a": ("aac", 44100),
+    "opus": ("libopus", 48000),
+}
 
 
 def _with_librosa(out: str, path: str) -> None:
@@ -63,11 +74,12 @@ def against_librosa(name: str, folder: Path) -> Iterator[Result]:
     yield f"{name}: time over decoding and writing alone", ours / floor, "" if theirs >= 3 * ours else "<= 1.3"
 
 
-def in_new_process(source: Path) -> tuple[float, float]:
+def in_new_process(source: Path, module: str = "melfront.MFCC(16000)") -> tuple[float, float]:
     """Seconds after start-up, and the peak resident MB, with one job."""
     code = (
-        "import re, sys, time, torch, melfront; melfront.MFCC(16000)(torch.zeros(9999)); extract = melfront.extract; "
-        "start = time.perf_counter(); assert not extract(*sys.argv[1:]).failures; "
+        f"import re, sys, time, torch, melfront; module = {module}; module(torch.zeros(9999)); "
+        "extract = melfront.extract; "
+        "start = time.perf_counter(); assert not extract(*sys.argv[1:], module).failures; "
         r"print(time.perf_counter() - start, re.findall(r'VmHWM:\s+(\d+)', open('/proc/self/status').read())[0])"
     )
     with tempfile.TemporaryDirectory() as out:
@@ -83,26 +95,79 @@ def _noise_files(folder: Path, count: int, seconds: float) -> Path:
     return folder
 
 
+def speed(scratch: Path, clips: Path | None, hours: float) -> Iterator[Result]:
+    long = _noise_files(scratch / "long", round(240 * hours), 15)
+    _with_librosa(str(scratch), next(audio_files(clips or long)))
+    if clips:
+        yield from against_librosa(clips.name, clips)
+    yield from against_librosa(f"{hours:g} hours in 15 s files", long)
+
+
+def memory(scratch: Path) -> Iterator[Result]:
+    yield "a three-hour file: peak MB", in_new_process(_noise_files(scratch / "one", 1, 10800))[1], "<= 1500"
+    wide = "melfront.Pipeline(melfront.LogMel(16000, 128, hop_length=1), melfront.Deltas())"
+    yield (
+        "1.5 GB of features from a minute: peak MB",
+        in_new_process(_noise_files(scratch / "wide", 1, 60), wide)[1],
+        "<= 1500",
+    )
+    few, many = (in_new_process(_noise_files(scratch / str(count), count, 0.5)) for count in (3000, 30000))
+    yield "30,000 files over 3,000: time", many[0] / few[0], "<= 11"
+    yield "30,000 files over 3,000: peak memory", many[1] / few[1], "<= 1.1"
+
+
+def _recording(path: Path, codec: str, rate: int, seconds: int) -> None:
+    noise = np.random.default_rng(0).integers(-3000, 3000, (1, rate), np.int16)
+    with av.open(path, "w") as container:
+        stream = container.add_stream(codec, rate, layout="mono")
+        for second in range(seconds):
+            frame = av.AudioFrame.from_ndarray(noise, "s16", "mono")
+            frame.rate, frame.pts = rate, second * rate
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+
+
+def _cpu_seconds(source: Path, file_format: str) -> float:
+    with tempfile.TemporaryDirectory() as out:
+        start = time.process_time()
+        assert not melfront.extract(source, out, format=file_format).failures
+        return time.process_time() - start
+
+
+def segments(scratch: Path, minutes: float) -> Iterator[Result]:
+    """CPU time for a segment of 0.9 s from each second, over that for the whole file; the best of three runs each."""
+    seconds = round(60 * minutes)
+    for suffix, encoding in _ENCODINGS.items():
+        _recording(audio := scratch / f"a.{suffix}", *encoding, seconds)
+        table = scratch / "segments.csv"
+        table.write_text("path,offset,duration\n" + "".join(f"{audio.name},{start},0.9\n" for start in range(seconds)))
+        for file_format in ("ark", "npy"):
+            runs = [[_cpu_seconds(source, file_format) for source in (audio, table)] for _ in range(3)]
+            whole, parts = np.min(runs, 0).tolist()
+            yield f"{suffix} to {file_format}: CPU seconds, whole", whole, ""
+            yield f"{suffix} to {file_format}: {seconds} segments over the whole", parts / whole, "<= 3"
+        audio.unlink()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--clips", type=Path, help="a folder of short recordings, such as the Free Spoken Digit Dataset"
     )
-    parser.add_argument("--hours", type=float, default=10)
+    parser.add_argument("--hours", type=float, default=10, help="of audio, for the speed")
+    parser.add_argument("--minutes", type=float, default=60, help="of the recording that is cut into segments")
+    parser.add_argument("--only", choices=["speed", "memory", "segments"])
     given = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        long = _noise_files(Path(scratch, "long"), round(240 * given.hours), 15)
-        _with_librosa(scratch, next(audio_files(given.clips or long)))
-        melfront.extract(long / "0.wav", Path(scratch, "warm"))
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        melfront.extract(_noise_files(scratch / "warm", 1, 15), scratch / "warm-features")
         set_threads(1)
-        rows = list(against_librosa(given.clips.name, given.clips)) if given.clips else []
-        rows += against_librosa(f"{given.hours:g} hours in 15 s files", long)
-        rows.append(
-            ("a three-hour file: peak MB", in_new_process(_noise_files(Path(scratch, "one"), 1, 10800))[1], "<= 1500")
-        )
-        few, many = (in_new_process(_noise_files(Path(scratch, str(count)), count, 0.5)) for count in (3000, 30000))
-        rows.append(("30,000 files over 3,000: time", many[0] / few[0], "<= 11"))
-        rows.append(("30,000 files over 3,000: peak memory", many[1] / few[1], "<= 1.1"))
+        sections = {
+            "speed": speed(scratch, given.clips, given.hours),
+            "memory": memory(scratch),
+            "segments": segments(scratch, given.minutes),
+        }
+        rows = [row for key, section in sections.items() if given.only in (None, key) for row in section]
     print(machine(), targets(rows), sep="\n\n")
 
 

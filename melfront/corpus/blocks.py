@@ -19,6 +19,7 @@ from melfront.layers.compression import LogCompression
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.mfcc import MelSpectrogram
 from melfront.layers.pipeline import Pipeline, split_stages
+from melfront.layers.presets import without_band_warning
 from melfront.streaming import Stream
 
 Audio = Callable[[], Iterator[np.ndarray]]  # reads the recording from its start
@@ -48,8 +49,9 @@ def _with_duration(audio: Audio, count: int) -> Iterator[np.ndarray]:
 
 def _variant(front_end: FrontEnd, kind: Any, **changes: Any) -> FrontEnd:
     config = front_end.config
-    options = config.options() if isinstance(front_end, kind) else config.stft.options() | config.filterbank.options()
-    result = kind(**options | changes, backend=front_end.backend)
+    options = config.options() if type(front_end) is kind else config.stft.options() | config.filterbank.options()
+    with without_band_warning():  # the caller has seen it
+        result = kind(**options | changes, backend=front_end.backend)
     result.load_state_dict(front_end.state_dict())
     return result.to(front_end.stft.window.device)
 

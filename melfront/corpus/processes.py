@@ -18,6 +18,7 @@ import torch
 from melfront.corpus.items import Item
 from melfront.corpus.shard import Outcome, Settings, process, warm_up
 
+_START_METHOD = "fork" if sys.platform == "linux" else "spawn"  # a fork has torch and the kernel loaded
 _MOST_ON_WINDOWS = 61  # it waits on 63 handles at a time, and the pool needs two
 
 
@@ -62,13 +63,12 @@ def usable_processes(jobs: int) -> int:
 class Processes:
     def __init__(self, settings: Settings, jobs: int) -> None:
         self._settings, self._jobs = settings, jobs
-        self._method = "fork" if sys.platform == "linux" else "spawn"  # a fork has torch and the kernel loaded
         self._start()
 
     def _start(self) -> None:
-        self._pool = ProcessPoolExecutor(self._jobs, multiprocessing.get_context(self._method), _start_worker)
+        self._pool = ProcessPoolExecutor(self._jobs, multiprocessing.get_context(_START_METHOD), _start_worker)
         try:
-            with _garbage_frozen() if self._method == "fork" else _main_hidden():
+            with _garbage_frozen() if _START_METHOD == "fork" else _main_hidden():
                 trials = [self._pool.submit(warm_up, self._settings) for _ in range(self._jobs)]
             for trial in trials:
                 trial.result()
@@ -83,7 +83,7 @@ class Processes:
 
     def submit(self, items: list[Item]) -> Future:
         try:
-            with contextlib.nullcontext() if self._method == "fork" else _main_hidden():
+            with contextlib.nullcontext() if _START_METHOD == "fork" else _main_hidden():
                 return self._pool.submit(process, self._settings, items)
         except BrokenProcessPool:
             self._pool.shutdown()
