@@ -43,7 +43,7 @@ class Pipeline(nn.Module):
             features = stage(given, counts) if convention.takes_lengths else stage(given)
             if counts is not None:
                 if hasattr(stage, "frame_lengths"):
-                    counts = stage.frame_lengths(counts)
+                    counts = stage.frame_lengths(counts)  # type: ignore[operator]
                 elif not torch.jit.is_scripting():
                     self._check_frames_kept(index, given, features)
         return features
@@ -54,7 +54,7 @@ class Pipeline(nn.Module):
         counts = self.front_end.frame_lengths(lengths)
         for stage in self.stages:
             if hasattr(stage, "frame_lengths"):
-                counts = stage.frame_lengths(counts)
+                counts = stage.frame_lengths(counts)  # type: ignore[operator]
         return counts
 
     def _check_frames_kept(self, index: int, before: Tensor, after: Tensor) -> None:

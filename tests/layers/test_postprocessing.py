@@ -89,6 +89,7 @@ def test_cmvn_without_float64(options, monkeypatch):
     features[1, 0, 500] = float("nan")
     expected = layer(features.double(), counts)
     monkeypatch.setattr(torch.Tensor, "is_mps", True)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)  # or the kernel would serve
     monkeypatch.setattr(torch.Tensor, "double", None)
     result = layer(features.requires_grad_(), counts)
     monkeypatch.undo()

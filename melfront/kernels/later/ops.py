@@ -33,8 +33,10 @@ def _deltas(features: Tensor, counts: Tensor | None, settings: None, *options: A
     return append_deltas(features, counts, *options)
 
 
-def _pcen(features: Tensor, counts: Tensor | None, settings: Tensor, *options: Any) -> Tensor:
-    return normalise_items(features, counts, settings.t().unsqueeze(-1), *options, form="root")
+def _pcen(
+    features: Tensor, counts: Tensor | None, settings: Tensor, input_gain: float, eps: float, steps: int
+) -> Tensor:
+    return normalise_items(features, counts, settings.t().unsqueeze(-1), input_gain, eps, steps, "root")
 
 
 _STAGES = {

@@ -4,6 +4,7 @@ import copy
 
 import pytest
 import torch
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import melfront
@@ -203,3 +204,13 @@ def test_other_vector_widths(cpu, features, tmp_path):
         pytest.skip("this CPU has no AVX2")
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
     run_python("-m", "pytest", "-q", __file__, "-k", "every_length or digits or bad_value", **target)
+
+
+@pytest.mark.exhaustive
+def test_a_pipeline_under_inductor_and_checkpointing():
+    stages = trained_pcen(8), melfront.CMVN(), melfront.Deltas(), melfront.StackFrames(2), torch.nn.Tanh()
+    pipeline = melfront.Pipeline(melfront.MelSpectrogram(16000, 8), *stages)
+    wave, lengths = best_clip()[:8000].view(2, 4000), torch.tensor([4000, 2500])
+    expected = values_and_gradients(pipeline, wave, lengths)
+    for module in (torch.compile(pipeline, fullgraph=True), checkpoint_wrapper(pipeline)):
+        assert max(map(relative_error, values_and_gradients(module, wave, lengths), expected)) < 1e-4
