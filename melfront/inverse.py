@@ -1,13 +1,16 @@
 """From features back to sound, to hear what they keep."""
 
+import copy
 import math
 
 import torch
 from torch import Tensor
 
 from melfront.config.checks import optional, whole
+from melfront.extras import require_torchaudio
 from melfront.layers.front_end import FrontEnd
-from melfront.layers.inputs import as_features
+from melfront.layers.inputs import as_features, require_device
+from melfront.portable.energy import without_c0
 
 
 def _spectrum_under(mel: Tensor, weights: Tensor) -> Tensor:
@@ -39,31 +42,46 @@ def _with_energy(front_end: FrontEnd, mel: Tensor, log_energy: Tensor, weights: 
     return mel * (log_energy.exp() / (2 * squared.sum(-2, keepdim=True) / plan.frames.n_fft)) ** (power / 2)
 
 
-def _mel(front_end: FrontEnd, features: Tensor) -> tuple[Tensor, Tensor]:
-    """The bands and the filters, in float64."""
+def _lacks_float64(device: torch.device) -> bool:
+    return device.type == "mps" or (device.type == "xpu" and not torch.xpu.get_device_properties(device).has_fp64)
+
+
+def _with_float64(front_end: FrontEnd, features: Tensor) -> tuple[FrontEnd, Tensor]:
+    """Both as they are, or copies on the CPU."""
     if not isinstance(front_end, FrontEnd):
         raise TypeError(f"front_end must be MFCC, LogMel or MelSpectrogram, not {type(front_end).__name__}")
+    if _lacks_float64(as_features(features).device):
+        return copy.deepcopy(front_end).cpu(), features.cpu()
+    return front_end, features
+
+
+def _mel(front_end: FrontEnd, features: Tensor) -> tuple[Tensor, Tensor]:
+    """The bands and the filters, in float64."""
     plan, values = front_end.plan, as_features(features, front_end.n_features).double()
-    _, weights, dct = front_end._constants(values)
+    config, weights = front_end.config, front_end.filterbank.matrix(torch.float64)
+    require_device(values, weights)
+    replaces_c0 = plan.energy != "none" and config.energy.energy_position == "c0"
     if plan.log_place == "none":
         return values, weights
     energy = values[..., :1, :] if plan.energy_first else values[..., -1:, :]
     if plan.energy != "none":
         values = values[..., 1:, :] if plan.energy_first else values[..., :-1, :]
-    if dct is not None:
-        values = torch.linalg.pinv(dct) @ (values - plan.dct_shift)
+    if config.dct:
+        basis = front_end.dct.matrix(torch.float64)
+        values = torch.linalg.pinv(without_c0(basis, plan.energy_first) if replaces_c0 else basis) @ (
+            values - plan.dct_shift
+        )
     areas = weights.sum(1, keepdim=True) if plan.log_place == "bins" else weights.new_ones(1)
     logs = (values / areas.clamp(min=1e-200) - plan.log.shift) / plan.log.multiplier
     mel = areas * (logs.clamp(max=200).exp() - plan.log.offset).clamp(min=0)
-    config = front_end.config
-    if config.dct and plan.energy != "none" and (front_end._replaces_c0 or not config.dct.c0):
+    if config.dct and plan.energy != "none" and (replaces_c0 or not config.dct.c0):
         mel = _with_energy(front_end, mel, energy, weights)
     return mel, weights
 
 
 def to_mel(front_end: FrontEnd, features: Tensor) -> Tensor:
     """The mel spectrogram, (..., n_mels, frames), behind this front-end's features. A short DCT smooths it."""
-    return _mel(front_end, features)[0].to(as_features(features).dtype)
+    return _mel(*_with_float64(front_end, features))[0].to(as_features(features).dtype).to(features.device)
 
 
 @torch.no_grad()
@@ -72,8 +90,8 @@ def to_waveform(front_end: FrontEnd, features: Tensor, *, length: int | None = N
 
     Features with neither c0 nor an energy do not hold the level; the result is then scaled to a peak of 0.5.
     """
-    from torchaudio.functional import griffinlim
-
+    griffinlim = require_torchaudio("functional").griffinlim
+    device, (front_end, features) = as_features(features).device, _with_float64(front_end, features)
     mel, weights = _mel(front_end, features)
     frames, config, count = front_end.plan.frames, front_end.config, mel.shape[-1]
     length = optional(whole(0, 2**40))("length", length)
@@ -82,8 +100,9 @@ def to_waveform(front_end: FrontEnd, features: Tensor, *, length: int | None = N
     if frames.hop >= frames.win:
         raise ValueError(f"Griffin-Lim needs frames that overlap, but hop_length={frames.hop} >= {frames.win}")
     if mel.numel() == 0:
-        return mel.new_zeros(*mel.shape[:-2], length).float()
-    magnitude = _spectrum_under(mel, weights) ** (1 / frames.power) / _emphasis_gain(front_end, mel)
+        return mel.new_zeros(*mel.shape[:-2], length).float().to(device)
+    squared = (_spectrum_under(mel, weights) ** (2 / frames.power) - frames.power_offset).clamp(min=0)
+    magnitude = squared.sqrt() / _emphasis_gain(front_end, mel)
     # torchaudio centres frame t on sample t * hop. Silent frames around ours leave room to cut out our span.
     before = (frames.n_fft + abs(frames.lead)) // frames.hop + 1
     start = before * frames.hop - frames.n_fft // 2 + (frames.n_fft - frames.win) // 2 + frames.lead
@@ -97,4 +116,4 @@ def to_waveform(front_end: FrontEnd, features: Tensor, *, length: int | None = N
     )[..., start : start + length]  # fmt: skip
     if config.dct and not config.dct.c0 and not config.energy.energy and length:
         wave = 0.5 * wave / wave.abs().amax(-1, keepdim=True).clamp(min=1e-30)
-    return wave
+    return wave.to(device)

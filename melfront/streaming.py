@@ -59,14 +59,16 @@ class _Framing(_Stage):
         self.history = (max(plan.lead, 0) + 1 + mirrored * overhang) // plan.hop + 1
 
     def forward(self, chunk: Tensor, state: State, final: bool) -> tuple[Tensor, State]:
-        kept, origin, done, hop = _joined(state, as_waveform(chunk)), max(state[1], 0), state[2], self.plan.hop
+        origin, done, hop = max(state[1], 0), state[2], self.plan.hop
+        chunk = self.front_end.stft.prepare(chunk, None, origin * hop + state[0].shape[-1])
+        kept = _joined(state, as_waveform(chunk))
         seen = origin * hop + kept.shape[-1]
         ready = frame_count(seen, self.plan)
         if not final:
             ready = min(ready, (seen - self.need) // hop + 1) if seen >= self.first_need else 0
         if ready <= done:
             return kept.new_empty(list(kept.shape[:-1]) + [self.n_features, 0]), (kept, origin, done)
-        frames = self.front_end._features(kept, None, origin * hop).narrow(-1, done - origin, ready - done)
+        frames = self.front_end.excerpt(kept).narrow(-1, done - origin, ready - done)
         cut = max(min(ready, seen // hop) - self.history - origin, 0)
         return frames, (kept.narrow(-1, cut * hop, kept.shape[-1] - cut * hop), origin + cut, ready)
 

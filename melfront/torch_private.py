@@ -3,7 +3,7 @@
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 T = TypeVar("T")
@@ -13,6 +13,10 @@ _mode_count: Any = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
 _profiler_enabled: Any = getattr(torch.autograd, "_profiler_enabled", lambda: False)
 _graph_task: Any = getattr(torch._C, "_current_graph_task_id", lambda: -1)
 _FAKE_TENSOR: Any = getattr(getattr(torch, "_subclasses", None), "FakeTensor", ())
+_GLOBAL_HOOKS = [
+    getattr(nn.modules.module, f"_global_{kind}_hooks", {})
+    for kind in ("forward", "forward_pre", "backward", "backward_pre")
+]
 _raw_stream: Any = getattr(
     torch._C, "_cuda_getCurrentRawStream", lambda index: torch.cuda.current_stream(index).cuda_stream
 )
@@ -54,3 +58,26 @@ def is_fake(tensor: Tensor) -> bool:
 def current_stream(device_index: int) -> int:
     """The handle of torch's current CUDA stream. If gone, the public way serves, and takes some microseconds more."""
     return _raw_stream(device_index)
+
+
+def is_hooked(module: Any) -> bool:
+    """Whether calling a module does more than its class's `forward`. If gone, it counts as hooked, so a front-end runs
+    its stages as modules, which is right and slower; but hooks for all modules then miss the stages."""
+    try:
+        if module._forward_hooks or module._forward_pre_hooks or module._backward_hooks or module._backward_pre_hooks:
+            return True
+    except AttributeError:
+        return True
+    if "forward" in module.__dict__ and getattr(module.forward, "__func__", None) is not type(module).forward:
+        return True  # as accelerate hooks it
+    return any(_GLOBAL_HOOKS)
+
+
+def is_replica(module: nn.Module) -> bool:
+    """Whether nn.DataParallel made this copy. If gone, each of its calls compares the constants, which waits."""
+    return module.__dict__.get("_is_replica", False)
+
+
+def write_count(tensor: Tensor) -> int:
+    """How often a tensor was written in place. If gone, a frozen bank takes new values from loaders only."""
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)

@@ -78,6 +78,11 @@ def values_and_gradients(module, wave, lengths=None):
     return output, *torch.autograd.grad(output, [wave, *module.parameters()], weights)
 
 
+def kernel_inputs(layer, rows, lengths=None):
+    """The operands and the encoded plan that a front-end or an STFT hands to a kernel."""
+    return layer._operands(rows, lengths), layer._plan_key
+
+
 def run_python(*arguments, cwd=ROOT, check=True, stdin=None, **environment):
     command = [sys.executable, *map(str, arguments)]
     result = subprocess.run(

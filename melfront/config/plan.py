@@ -132,3 +132,7 @@ def decode(key: str) -> Plan:
 
 def without_limit(plan: Plan) -> Plan:
     return plan._replace(log=plan.log._replace(span=-1.0))
+
+
+def without_duration(plan: Plan) -> Plan:
+    return plan._replace(frames=plan.frames._replace(duration=0))

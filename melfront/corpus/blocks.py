@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from melfront.config.plan import without_duration
 from melfront.corpus.writer import finite_features
 from melfront.layers.cmvn import CMVN, with_statistics
 from melfront.layers.compression import LogCompression
@@ -20,6 +21,7 @@ from melfront.layers.front_end import FrontEnd
 from melfront.layers.mfcc import MelSpectrogram
 from melfront.layers.pipeline import Pipeline, split_stages
 from melfront.layers.presets import without_band_warning
+from melfront.portable import chain
 from melfront.streaming import Stream
 
 Audio = Callable[[], Iterator[np.ndarray]]  # reads the recording from its start
@@ -29,8 +31,9 @@ _SILENT_BLOCK = 1 << 20
 class _Bins(MelSpectrogram):
     """The spectrum itself, which is what top_db sees under log_first."""
 
-    def _features(self, waveform: Tensor, lengths: Tensor | None, first_sample: int) -> Tensor:
-        return self.stft(waveform, lengths)
+    def excerpt(self, samples: Tensor) -> Tensor:
+        window, plan = self.stft.window_for(samples), without_duration(self.plan)
+        return chain.features(samples[None], None, window, None, None, plan)[0]
 
 
 def first_samples(blocks: Iterator[np.ndarray], count: int) -> Iterator[np.ndarray]:

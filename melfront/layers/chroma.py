@@ -1,34 +1,35 @@
 """The pitch class profile."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from melfront.config.cqt import CQTConfig
+from melfront.config.cqt import CQTConfig, CQTOptions
+from melfront.config.options import RateOption, documented
 from melfront.layers.base import Layer
 from melfront.layers.cqt import CQT
 from melfront.portable.products import matmul
 
 
+@documented(RateOption, CQTOptions)
 class Chroma(Layer):
     """(..., samples) -> (..., 12, frames): constant-Q power summed by pitch class, from C (130.8 Hz) to B.
 
-    It takes `CQT`'s options, and is not normalised.
+    It is not normalised.
     """
 
     config: CQTConfig
     classes: Tensor
 
-    def __init__(self, sample_rate: int, **options: Any) -> None:
+    def __init__(self, sample_rate: int, **options: Unpack[CQTOptions]) -> None:
         cqt = CQT(sample_rate, **options)
         super().__init__(cqt.config)
         self.cqt, self.sample_rate = cqt, cqt.sample_rate
         self._register_constant("classes", np.arange(12)[:, None] == self.config.pitch_classes())
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
-        power = self.cqt._power(waveform, lengths)
+        power = self.cqt(waveform, lengths).square()
         return matmul(self.classes.to(power.dtype), power)
 
     @torch.jit.export

@@ -34,9 +34,6 @@ class CMVN(Layer):
             self._n_moments = moments.shape[1] if moments.ndim == 2 else -1
             self._register_constant("moments", moments.reshape(2, -1, 1))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({name: getattr(state["config"], name) for name in ("unbiased", "eps", "eps_mode")} | state)
-
     @classmethod
     def from_statistics(cls, statistics: Any, *, variance: bool = True) -> "CMVN":
         """From Kaldi's (2, rows + 1) layout: the sums and the frame count, over the sums of squares."""

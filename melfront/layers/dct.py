@@ -1,17 +1,18 @@
 """The discrete cosine transform across bands."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from melfront.config.cepstrum import DCTConfig
+from melfront.config.cepstrum import CoefficientsOption, DCTConfig, DCTOptions
+from melfront.config.options import BandsOption, documented
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_features, as_lengths
+from melfront.portable.dct import apply_dct
 from melfront.portable.framing import keep_frames
-from melfront.portable.products import matmul
 
 
+@documented(BandsOption, CoefficientsOption, DCTOptions)
 class DCT(Layer):
     """(..., n_mels, frames) -> (..., n_mfcc, frames): the DCT-II, orthonormal by default."""
 
@@ -19,7 +20,7 @@ class DCT(Layer):
     basis: Tensor
     basis_residual: Tensor
 
-    def __init__(self, n_mels: int = 40, n_mfcc: int = 13, **options: Any) -> None:
+    def __init__(self, n_mels: int = 40, n_mfcc: int = 13, **options: Unpack[DCTOptions]) -> None:
         super().__init__(DCTConfig.build({"n_mels": n_mels, "n_mfcc": n_mfcc, **options}))
         self.n_mels = self.config.n_mels
         self.n_mfcc = self.config.n_mfcc
@@ -29,15 +30,14 @@ class DCT(Layer):
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features, self.n_mels)
         counts = as_lengths(frame_lengths, features, 2)
-        return keep_frames(matmul(self._basis(features.dtype), features) + self._shift, counts)
+        return keep_frames(apply_dct(features, self.matrix(features.dtype), self._shift), counts)
 
     @torch.jit.export
-    def matrix(self) -> Tensor:
-        """The basis, (n_mfcc, n_mels)."""
-        return self.basis
-
-    def _basis(self, dtype: torch.dtype) -> Tensor:
-        return exact(self.basis, self.basis_residual, dtype)
+    def matrix(self, dtype: torch.dtype | None = None) -> Tensor:
+        """The basis, (n_mfcc, n_mels), in the layer's type unless one is given."""
+        if not torch.jit.is_scripting():
+            self.restore_constants()
+        return exact(self.basis, self.basis_residual, self.basis.dtype if dtype is None else dtype)
 
     def extra_repr(self) -> str:
         return f"n_mels={self.n_mels}, n_mfcc={self.n_mfcc}"

@@ -1,29 +1,36 @@
 """Triangular filters on a warped frequency scale, fixed or learnable."""
 
 import dataclasses
+import types
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self, Unpack
 
-from melfront.config.filterbank import FilterbankConfig
+from melfront import torch_private
+from melfront.config.filterbank import FilterbankConfig, FilterbankOptions
+from melfront.config.options import BandsOption, FFTSizeOption, RateOption, documented
 from melfront.layers.base import Layer, exact
+from melfront.layers.constants import wide_tensor
 from melfront.layers.inputs import as_features, as_lengths
-from melfront.portable.corners import curve, movable_part, shifts
+from melfront.portable.fixed_bank import bank_constants, triangle_settings
 from melfront.portable.framing import keep_frames
-from melfront.portable.learned_bank import Centres, learned_weights
+from melfront.portable.learned_bank import Centres, learned_corners, learned_weights
 from melfront.portable.products import matmul
-from melfront.portable.triangles import filter_matrix
 
 
+@documented(RateOption, FFTSizeOption, BandsOption, FilterbankOptions)
 class MelFilterbank(Layer):
     """(..., n_fft // 2 + 1, frames) -> (..., n_mels, frames).
 
-    With `learnable=True` the parameter `offsets` moves the centres. docs/layers.md lists the other options.
+    With `learnable=True` the parameter `offsets` moves the centres. A frozen bank keeps it as a buffer.
     """
 
+    __jit_ignored_attributes__ = [*Layer.__jit_ignored_attributes__, "_followed"]
     __constants__ = ["learnable"]
     config: FilterbankConfig
     weights: Tensor
@@ -37,31 +44,18 @@ class MelFilterbank(Layer):
     axis: Tensor
     axis_residual: Tensor
 
-    def __init__(self, sample_rate: int, n_fft: int | None = None, n_mels: int = 40, **options: Any) -> None:
+    def __init__(
+        self, sample_rate: int, n_fft: int | None = None, n_mels: int = 40, **options: Unpack[FilterbankOptions]
+    ) -> None:
         config = FilterbankConfig.build({"sample_rate": sample_rate, "n_fft": n_fft, "n_mels": n_mels, **options})
         super().__init__(config)
-        self.learnable = config.learnable
-        self.n_mels = config.n_mels
-        self.n_bins = config.n_fft // 2 + 1
+        self.learnable, self.n_mels, self.n_bins = config.learnable, config.n_mels, config.n_fft // 2 + 1
         self._hz_per_bin = config.sample_rate / config.n_fft
-        self._area_bin_hz = config.bin_hz if config.norm else 0.0
-        self._fold = config.above_nyquist == "fold" and config.f_max > config.nyquist
-        self._curved = config.triangles == "scale"
+        self._area_bin_hz, self._fold, self._curved = triangle_settings(config)
         self._frozen_offsets: list[float] = []
-
-        corners, index = config.corner_bins(), np.arange(config.n_fft // 2 + 1.0)
-        mirror = config.n_fft - index
-        has_mirror = (index > 0) & (mirror > index)
-        bins = np.stack([config.on_axis(index), config.bin_gains(), config.on_axis(mirror), has_mirror])
-        self._register_constant("corners", np.stack([corners, config.on_axis(corners)]))
-        self._register_constant("bins", bins)
-        # Two gaps of over half a bin hold one; where the bins at the limits are dropped, it takes 1.5.
-        self._register_constant("movable", movable_part(corners, 0.8 if config.drop_edge_bins else 0.55))
-        self._register_constant("axis", curve(config.on_axis(np.arange(max(corners[-1], 0) + 2))))
-        if config.filters is None:
-            self._fix(corners)
-        else:
-            self._register_constant("weights", np.array(config.filters))
+        self._followed = types.SimpleNamespace(offsets=None, writes=0)  # the buffer that those values came from
+        for name, values in bank_constants(config).items():
+            self._register_constant(name, values)
         self._warn_of_empty_bands()
         if config.learnable:
             self.offsets = nn.Parameter(torch.zeros(config.n_mels + 1))
@@ -69,91 +63,157 @@ class MelFilterbank(Layer):
     def forward(self, spectrogram: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         spectrogram = as_features(spectrogram, self.n_bins)
         counts = as_lengths(frame_lengths, spectrogram, 2)
-        return matmul(self._matrix(spectrogram.dtype), keep_frames(spectrogram, counts))
+        return matmul(self.matrix(spectrogram.dtype), keep_frames(spectrogram, counts))
 
     @torch.jit.export
-    def matrix(self) -> Tensor:
-        """The weights, (n_mels, n_fft // 2 + 1)."""
-        return self._matrix(self.weights.dtype)
+    def matrix(self, dtype: torch.dtype | None = None) -> Tensor:
+        """The weights, (n_mels, n_fft // 2 + 1), in the layer's type unless one is given."""
+        if not torch.jit.is_scripting():
+            self.restore_constants()
+        dtype = self.weights.dtype if dtype is None else dtype
+        if self.learnable:
+            return learned_weights(self.for_kernel(dtype))
+        else:
+            return exact(self.weights, self.weights_residual, dtype)
 
     @torch.jit.export
     def centers(self) -> Tensor:
         """The frequency of each filter's peak in Hz, (n_mels,)."""
-        return self._corners(self.weights.dtype)[1:-1] * self._hz_per_bin
+        if not torch.jit.is_scripting():
+            if self.config.filters is not None:
+                return self.matrix().argmax(1).to(self.weights.dtype) * self._hz_per_bin
+            self.restore_constants()
+        corners = self.corners[0]
+        if self.learnable:
+            corners = learned_corners(self.offsets.to(corners.dtype), self.corners, self.movable)
+        return corners[1:-1] * self._hz_per_bin
 
     def movement(self) -> Tensor:
         """How far each centre has moved from the fixed bank's, in Hz, (n_mels,)."""
-        start = self.config.corner_bins()[1:-1]
-        corners = self._corners(self.weights.dtype).detach()
-        return (corners[1:-1] - corners.new_tensor(start)) * self._hz_per_bin
+        now = self.centers().detach()
+        if self.config.filters is not None:
+            return torch.zeros_like(now)
+        return now - wide_tensor(self.config.corner_bins()[1:-1], now) * self._hz_per_bin
 
-    def freeze(self) -> "MelFilterbank":
+    def for_kernel(self, dtype: torch.dtype) -> Centres:
+        """What a back end needs to build a learnable bank's weights. It does so at each call, so none is stale."""
+        offsets = self.offsets
+        if torch.jit.is_scripting():
+            corners = exact(self.corners, self.corners_residual, dtype)
+            bins = exact(self.bins, self.bins_residual, dtype)
+            movable = exact(self.movable, self.movable_residual, dtype)
+            axis = exact(self.axis, self.axis_residual, dtype)
+        else:
+            corners, bins = self.constant("corners", dtype), self.constant("bins", dtype)
+            movable, axis = self.constant("movable", dtype), self.constant("axis", dtype)
+        if offsets.dtype != dtype:
+            offsets = offsets.to(dtype)
+        return Centres(offsets, corners, bins, movable, axis, self._area_bin_hz, self._fold, self._curved)
+
+    def freeze(self) -> Self:
         """Fix the bank where it stands, in place. `state_dict` keeps the learned values."""
         if self.learnable:
-            offsets = self.offsets.detach()
+            offsets = getattr(self, "offsets", None)
+            is_whole = type(offsets) is nn.Parameter and offsets.shape == (self.n_mels + 1,)
+            if offsets is None or not is_whole or (offsets.is_meta and torch_private.is_hooked(self)):
+                raise RuntimeError("the bank is sharded or offloaded: freeze it before that, or load it into a new one")
             del self.offsets
-            self.learnable = False
-            self.config = dataclasses.replace(self.config, learnable=False)
-            self._adopt(offsets)
+            self.__dict__.update(learnable=False, config=dataclasses.replace(self.config, learnable=False))
+            self._fix_at([0.0] * len(offsets) if offsets.is_meta else offsets.tolist())
         return self
-
-    def _corners(self, dtype: torch.dtype) -> Tensor:
-        corners = exact(self.corners, self.corners_residual, dtype)[0]
-        if self.learnable:
-            return corners + shifts(self.offsets.to(dtype), exact(self.movable, self.movable_residual, dtype))
-        else:
-            return corners
-
-    def _centres(self, offsets: Tensor, dtype: torch.dtype) -> Centres:
-        return Centres(
-            offsets.to(dtype),
-            exact(self.corners, self.corners_residual, dtype),
-            exact(self.bins, self.bins_residual, dtype),
-            exact(self.movable, self.movable_residual, dtype),
-            exact(self.axis, self.axis_residual, dtype),
-            self._area_bin_hz,
-            self._fold,
-            self._curved,
-        )
-
-    def _matrix(self, dtype: torch.dtype) -> Tensor:
-        if self.learnable:
-            return learned_weights(self._centres(self.offsets, dtype))
-        else:
-            return exact(self.weights, self.weights_residual, dtype)
-
-    def _fix(self, corners: Any) -> None:
-        knots: Any = self.config.on_axis(corners)
-        bins: Any = self._masters["bins"]
-        weights: Any = filter_matrix(corners, knots, bins, self._area_bin_hz, self._fold)
-        self._register_constant("corners", np.stack([corners, knots]))
-        self._register_constant("weights", weights + 0.0)  # adding 0 turns -0 into 0
-
-    def _adopt(self, offsets: Tensor) -> None:
-        self._frozen_offsets = offsets.tolist()
-        moved = shifts(offsets.detach().cpu().double(), torch.from_numpy(self._masters["movable"]))
-        self._fix(self.config.corner_bins() + moved.numpy())
 
     def _warn_of_empty_bands(self) -> None:
         empty = np.flatnonzero(~self._masters["weights"].any(1))
-        if empty.size:
+        if empty.size and self.config.filters is None:
             warnings.warn(
                 f"{empty.size} of {self.n_mels} mel bands hold no FFT bin and stay empty (bands "
                 f"{', '.join(map(str, empty))}): lower n_mels, or raise n_fft above {self.config.n_fft}",
                 stacklevel=2,
             )
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
+    # A frozen bank's weights follow its buffer `offsets`, which loaders replace or overwrite without a word.
+
+    def constant(self, name: str, dtype: torch.dtype) -> Tensor:
+        if self._frozen_offsets and self._has_new_offsets():
+            self._run_eagerly(self._follow_offsets)
+        return super().constant(name, dtype)
+
+    def restore_constants(self) -> None:
+        if self._frozen_offsets and self._has_new_offsets():
+            self._run_eagerly(self._follow_offsets)
+        super().restore_constants()
+
+    def train(self, mode: bool = True) -> Self:
+        self.restore_constants()  # torch.export would look too late
+        return super().train(mode)
+
+    def _writes(self) -> int:
+        """DistributedDataParallel writes every buffer at each step. Writes that reach the weights too do not count."""
+        buffers: Any = self._buffers
+        return torch_private.write_count(buffers["offsets"]) - torch_private.write_count(buffers["weights"])
+
+    def _has_new_offsets(self) -> bool:
+        if torch.compiler.is_exporting():
+            return False
+        if self._buffers["offsets"] is not self._followed.offsets:
+            return True
+        return not torch.compiler.is_compiling() and self._writes() != self._followed.writes
+
+    def _follow_offsets(self) -> None:
+        offsets = self.offsets
+        if offsets.is_meta or type(offsets) is not Tensor or torch_private.is_under_transform():
+            return
+        if torch.equal(offsets, wide_tensor(self._frozen_offsets, offsets).to(offsets.dtype)):
+            self._followed = types.SimpleNamespace(offsets=offsets, writes=self._writes())
+        else:
+            self._fix_at(offsets.tolist())
+
+    def _fix_at(self, offsets: list[float]) -> None:
+        self._frozen_offsets = offsets
+        for name, values in bank_constants(self.config, offsets).items():
+            self._register_constant(name, values)
+        self._place_offsets()
+
+    def _place_offsets(self) -> None:
+        self.register_buffer("offsets", wide_tensor(self._frozen_offsets, self.weights))
+        self._followed = types.SimpleNamespace(offsets=self.offsets, writes=self._writes())
+
+    def _refill(self) -> None:
+        super()._refill()
         if self._frozen_offsets:
-            destination[prefix + "offsets"] = torch.tensor(self._frozen_offsets, dtype=torch.float64)
+            self._place_offsets()
+
+    def _reset_learned(self, name: str) -> None:
+        if self._frozen_offsets:
+            self._place_offsets()
+        else:
+            super()._reset_learned(name)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.restore_constants()
+        before = self._buffers.get("offsets")
+        super()._apply(fn, recurse)
+        if self._buffers.get("offsets") is not before:
+            self._place_offsets()
+        return self
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
-        offsets = state_dict.get(prefix + "offsets")
-        has_triangles = self.config.filters is None
-        if has_triangles and not self.learnable and offsets is not None and offsets.shape == (self.n_mels + 1,):
-            self._adopt(state_dict.pop(prefix + "offsets"))  # a fixed bank takes learned centres as frozen
+        key, can_freeze = prefix + "offsets", not self.learnable and self.config.filters is None
+        if local_metadata.get("assign_to_params_buffers"):
+            self._leave_meta()
+        if can_freeze and key in state_dict and state_dict[key].shape == (self.n_mels + 1,):
+            self._fix_at(state_dict.pop(key).tolist())  # a fixed bank takes learned centres as frozen
+        if self._frozen_offsets:
+            self.restore_constants()
+            state_dict.setdefault(key, self.offsets)
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "offsets" and not (self.learnable or self._frozen_offsets):
+            raise AttributeError("a fixed bank has no offsets: build it with learnable=True, or use load_state_dict")
+        if name == "offsets" and self._frozen_offsets and isinstance(value, nn.Parameter):
+            raise AttributeError("a frozen bank cannot learn: load its state_dict into one with learnable=True")
+        super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
         config = self.config

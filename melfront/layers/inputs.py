@@ -2,15 +2,24 @@
 
 import torch
 from torch import Tensor
+from torch.fx import Proxy
 
 from melfront.config.plan import FrameFields, FramePlan
 from melfront.portable.framing import frame_counts
 from melfront.torch_private import is_under_transform
 
 
+def _advice(value: object) -> str:
+    if isinstance(value, Proxy):
+        return "torch.fx can trace a model that calls this layer, such as nn.Sequential(layer)"
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "__len__"):
+        return "pad the clips with torch.nn.utils.rnn.pad_sequence(clips, batch_first=True), and pass their lengths"
+    return "use torch.as_tensor"
+
+
 def _require_tensor(value: Tensor, name: str) -> None:
     if not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a torch.Tensor, not {type(value).__name__}: use torch.as_tensor")
+        raise TypeError(f"{name} must be a torch.Tensor, not {type(value).__name__}: {_advice(value)}")
     if value.layout != torch.strided or value.is_nested:
         raise TypeError(f"{name} must be a dense tensor; for items of several lengths, pad and pass lengths")
 
@@ -19,7 +28,6 @@ def _at_least_float32(values: Tensor) -> Tensor:
     return values if values.dtype == torch.float32 or values.dtype == torch.float64 else values.float()
 
 
-@torch.jit.script_if_tracing
 def as_samples(waveform: Tensor) -> Tensor:
     """(..., samples) as they are: floats of any width, or int16."""
     if not torch.jit.is_scripting():
@@ -56,7 +64,7 @@ def as_features(features: Tensor, rows: int = -1) -> Tensor:
     return _at_least_float32(features)
 
 
-def _readable(values: Tensor) -> bool:
+def is_readable(values: Tensor) -> bool:
     """Whether looking at the values is free: no device to wait for, and no graph being captured."""
     if torch.jit.is_scripting():
         return values.is_cpu
@@ -74,7 +82,7 @@ def as_counts(lengths: Tensor) -> Tensor:
         _require_tensor(lengths, "lengths")
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
         raise TypeError(f"lengths must be integer counts, not {lengths.dtype}")
-    if _readable(lengths) and lengths.numel() > 0 and int(lengths.min()) < 0:
+    if is_readable(lengths) and lengths.numel() > 0 and int(lengths.min()) < 0:
         raise ValueError(f"lengths cannot be negative, but one is {int(lengths.min())}")
     return lengths.long()
 
@@ -82,6 +90,11 @@ def as_counts(lengths: Tensor) -> Tensor:
 @torch.jit.script_if_tracing
 def count_frames(lengths: Tensor, fields: FrameFields) -> Tensor:
     return frame_counts(as_counts(lengths), FramePlan(*fields))
+
+
+def _moved(lengths: Tensor, data: Tensor) -> Tensor:
+    """To the data's device. A copy to a GPU is queued, where by default it would wait for all earlier work."""
+    return lengths.to(data.device, non_blocking=data.is_cuda)
 
 
 @torch.jit.script_if_tracing
@@ -92,18 +105,35 @@ def _as_lengths(lengths: Tensor, data: Tensor, item_dims: int) -> Tensor:
         lengths = lengths.reshape(leading)
     if list(lengths.shape) != leading[: lengths.dim()] or (lengths.dim() == 0 and len(leading) > 0):
         raise ValueError(f"lengths has the shape {list(lengths.shape)}, but the batch has the shape {leading}")
-    if not _readable(lengths):
+    if not is_readable(lengths):
         lengths = lengths.clamp(0, size)
     elif lengths.numel() > 0 and int(lengths.max()) > size:
         raise ValueError(f"lengths holds {int(lengths.max())}, but the last dimension has only {size}")
     for _ in range(len(leading) - lengths.dim()):  # one length for all of an item's channels
         lengths = lengths.unsqueeze(-1)
-    return lengths.to(data.device).expand(leading)
+    return _moved(lengths, data).expand(leading)
 
 
 def as_lengths(lengths: Tensor | None, data: Tensor, item_dims: int) -> Tensor | None:
     """One length for each item of `data`, whose last `item_dims` dimensions make up an item."""
     return None if lengths is None else _as_lengths(lengths, data, item_dims)
+
+
+def row_lengths(lengths: Tensor | None, wave: Tensor) -> Tensor | None:
+    """One length for each of `as_rows(wave)`."""
+    return None if lengths is None else _as_lengths(lengths, wave, 1).reshape(-1)
+
+
+def kernel_lengths(lengths: Tensor | None, wave: Tensor) -> Tensor | None:
+    """`row_lengths`, with no torch op for the usual input. Lengths on a GPU stay unclamped: the back ends clamp."""
+    if type(lengths) is Tensor and lengths.dtype is torch.int64 and lengths.shape == wave.shape[:-1]:
+        if lengths.is_cuda and lengths.dim() == 1 and lengths.device == wave.device:
+            return lengths
+        if is_readable(lengths) and lengths.dim() == 1 and lengths.layout is torch.strided:
+            values = lengths.tolist()
+            if values and min(values) >= 0 and max(values) <= wave.shape[1]:
+                return lengths if wave.is_cpu else _moved(lengths, wave)
+    return row_lengths(lengths, wave)
 
 
 @torch.jit.script_if_tracing
@@ -127,3 +157,9 @@ def with_leading(result: Tensor, wave: Tensor) -> Tensor:
 def require_device(data: Tensor, constant: Tensor) -> None:
     if data.device != constant.device:
         raise ValueError(f"the input is on {data.device} but the layer is on {constant.device}: move one with .to()")
+
+
+def refuse_legacy_onnx() -> None:
+    """To be called while tracing."""
+    if torch.onnx.is_in_onnx_export():
+        raise RuntimeError("the TorchScript-based ONNX exporter has no FFT: pass dynamo=True, or use export_onnx")

@@ -1,47 +1,26 @@
-"""The three front-ends: the whole chain, and the same chain cut short."""
+"""The three front-ends: the whole chain, and the same chain cut short.
 
-from typing import Any
+A front-end is its stages, run in order, as each `_run_stages` here shows. While none of them is hooked or wrapped,
+`FrontEnd` gets the same result in one fused step.
+"""
 
+from torch import Tensor
+from typing_extensions import Unpack
+
+from melfront.config.filterbank import Scale
+from melfront.config.front_end import FrontEndOptions, LogMelOptions, MelSpectrogramOptions, MFCCOptions
+from melfront.config.options import Backend, BandsOption, RateOption, documented
 from melfront.layers.front_end import FrontEnd
 
 
-class MelSpectrogram(FrontEnd):
-    """(..., samples) -> (..., n_mels, frames): power in each band. Takes `MFCC`'s options up to the filters."""
-
-    _stages = ("stft", "filterbank")
-
-    def __init__(self, sample_rate: int, n_mels: int = 40, **options: Any) -> None:
-        super().__init__({"sample_rate": sample_rate, "n_mels": n_mels, **options})
-
-
-class LogMel(FrontEnd):
-    """(..., samples) -> (..., n_mels, frames): dB in each band. Takes `MFCC`'s options up to the DCT."""
-
-    _stages = ("stft", "filterbank", "compression", "energy")
-
-    def __init__(self, sample_rate: int, n_mels: int = 40, **options: Any) -> None:
-        super().__init__({"sample_rate": sample_rate, "n_mels": n_mels, **options})
-
-
+@documented(FrontEndOptions)
 class MFCC(FrontEnd):
     """(..., samples) -> (..., n_mfcc, frames), for floats in [-1, 1] or int16.
 
-    Args:
-        sample_rate: In Hz.
-        n_mfcc: Coefficients, at most `n_mels`.
-        n_mels: Filters.
-        n_fft: FFT size; by default the next power of two that holds the window.
-        win_length: Window in samples; by default 25 ms, or `n_fft` if that is shorter.
-        hop_length: Step in samples; by default 10 ms.
-        f_min, f_max: The bank's limits in Hz; by default 0 and half the sample rate.
-        scale: "slaney", "htk", "bark", "erb", or a pair of functions (from Hz, to Hz).
-        top_db: Keep values within this many dB of their own clip's peak.
-        learnable: Learn the filter centres.
-        backend: "auto", "portable", "numba" or "triton".
-        **options: The rest of docs/layers.md: windows, framing, pre-emphasis, energy, liftering ...
+    Its stages are the modules `stft`, `filterbank`, `compression` and `dct`.
     """
 
-    _stages = ("stft", "filterbank", "compression", "energy", "dct")
+    stage_names = ("stft", "filterbank", "compression", "energy", "dct")
 
     def __init__(
         self,
@@ -53,13 +32,49 @@ class MFCC(FrontEnd):
         hop_length: int | None = None,
         f_min: float = 0.0,
         f_max: float | None = None,
-        scale: Any = "slaney",
+        scale: Scale = "slaney",
         top_db: float | None = None,
         learnable: bool = False,
-        backend: str = "auto",
-        **options: Any,
+        backend: Backend = "auto",
+        **options: Unpack[MFCCOptions],
     ) -> None:
-        options.update(sample_rate=sample_rate, n_mfcc=n_mfcc, n_mels=n_mels)
-        options.update(n_fft=n_fft, win_length=win_length, hop_length=hop_length)
-        options.update(f_min=f_min, f_max=f_max, scale=scale, top_db=top_db, learnable=learnable, backend=backend)
-        super().__init__(options)
+        sizes = {"n_mfcc": n_mfcc, "n_mels": n_mels, "n_fft": n_fft, "win_length": win_length, "hop_length": hop_length}
+        bank = {"f_min": f_min, "f_max": f_max, "scale": scale, "learnable": learnable}
+        super().__init__({"sample_rate": sample_rate, **sizes, **bank, "top_db": top_db, "backend": backend, **options})
+
+    def _run_stages(self, wave: Tensor, lengths: Tensor | None, counts: Tensor | None) -> Tensor:
+        spectrum = self.stft(wave, lengths)
+        if self.plan.log_place == "bins":  # log_first=True
+            return self.dct(self.filterbank(self.compression(spectrum, counts), counts), counts)
+        bands = self.filterbank(spectrum, counts)
+        logs = self.compression(bands, counts)
+        return self.dct(logs, counts)
+
+
+@documented(RateOption, BandsOption, LogMelOptions)
+class LogMel(FrontEnd):
+    """(..., samples) -> (..., n_mels, frames): dB in each band. It is `MFCC` without the DCT."""
+
+    stage_names = ("stft", "filterbank", "compression", "energy")
+
+    def __init__(self, sample_rate: int, n_mels: int = 40, **options: Unpack[LogMelOptions]) -> None:
+        super().__init__({"sample_rate": sample_rate, "n_mels": n_mels, **options})
+
+    def _run_stages(self, wave: Tensor, lengths: Tensor | None, counts: Tensor | None) -> Tensor:
+        spectrum = self.stft(wave, lengths)
+        if self.plan.log_place == "bins":
+            return self.filterbank(self.compression(spectrum, counts), counts)
+        return self.compression(self.filterbank(spectrum, counts), counts)
+
+
+@documented(RateOption, BandsOption, MelSpectrogramOptions)
+class MelSpectrogram(FrontEnd):
+    """(..., samples) -> (..., n_mels, frames): the power in each band. It is `LogMel` without the logarithm."""
+
+    stage_names = ("stft", "filterbank")
+
+    def __init__(self, sample_rate: int, n_mels: int = 40, **options: Unpack[MelSpectrogramOptions]) -> None:
+        super().__init__({"sample_rate": sample_rate, "n_mels": n_mels, **options})
+
+    def _run_stages(self, wave: Tensor, lengths: Tensor | None, counts: Tensor | None) -> Tensor:
+        return self.filterbank(self.stft(wave, lengths), counts)

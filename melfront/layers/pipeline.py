@@ -6,10 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.fx import Proxy
 
 from melfront.layers.conventions import Convention
 from melfront.layers.front_end import FrontEnd
-from melfront.layers.inputs import as_lengths
+from melfront.layers.fx import record_call
+from melfront.layers.inputs import as_lengths, as_samples
 from melfront.layers.pad_frames import PadFrames
 
 
@@ -23,6 +25,7 @@ class Pipeline(nn.Module):
     """
 
     __jit_ignored_attributes__ = ["_inspected"]
+    __jit_unused_properties__ = ["_itself"]
 
     def __init__(self, front_end: FrontEnd, *stages: nn.Module) -> None:
         super().__init__()
@@ -34,9 +37,11 @@ class Pipeline(nn.Module):
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         if not torch.jit.is_scripting():
+            if isinstance(waveform, Proxy):
+                return record_call(self, "forward", waveform, lengths)
             self._follow_edits()
-        features = self.front_end(waveform, lengths)
-        sizes = as_lengths(lengths, waveform, 1)
+        sizes = as_lengths(lengths, as_samples(waveform), 1)  # first, so that they go to the device once
+        features = self.front_end(waveform, sizes)
         counts = None if sizes is None else self.front_end.frame_lengths(sizes)
         for index, (stage, convention) in enumerate(zip(self.stages, self.conventions)):
             given = features
@@ -51,11 +56,19 @@ class Pipeline(nn.Module):
     @torch.jit.export
     def frame_lengths(self, lengths: Tensor) -> Tensor:
         """How many frames items of these many samples have after the last stage."""
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if isinstance(lengths, Proxy):
+                return record_call(self, "frame_lengths", lengths)
         counts = self.front_end.frame_lengths(lengths)
         for stage in self.stages:
             if hasattr(stage, "frame_lengths"):
                 counts = stage.frame_lengths(counts)  # type: ignore[operator]
         return counts
+
+    @property
+    def _itself(self) -> "Pipeline":
+        """See `record_call`."""
+        return self
 
     def _check_frames_kept(self, index: int, before: Tensor, after: Tensor) -> None:
         if self.conventions[index].takes_lengths or torch.compiler.is_compiling() or torch.jit.is_tracing():

@@ -4,49 +4,42 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fx import Proxy
+from typing_extensions import Unpack
 
-from melfront.config.plan import FrameFields, FramePlan, Plan, encode, frame_plan, spectrum_plan
-from melfront.config.stft import STFTConfig, with_framing
+from melfront.config.options import RateOption, documented
+from melfront.config.plan import FramePlan, Plan, encode, spectrum_plan
+from melfront.config.stft import STFTConfig, STFTOptions, with_framing
 from melfront.kernels import dispatch
 from melfront.kernels.operands import Operands
+from melfront.layers import mistakes
 from melfront.layers.base import Layer, exact
-from melfront.layers.dither import dithered
+from melfront.layers.fx import record_call
 from melfront.layers.inputs import (
-    as_lengths,
+    as_counts,
     as_rows,
     as_samples,
     as_waveform,
     count_frames,
+    is_readable,
+    kernel_lengths,
+    refuse_legacy_onnx,
     require_device,
+    row_lengths,
     with_leading,
     working_type,
 )
-from melfront.portable import chain, framing
-from melfront.portable.capture import is_empty
-from melfront.portable.spectrum import centred, tapered
+from melfront.portable import chain
+from melfront.portable.dither import add_dither
+from melfront.portable.spectrum import complex_spectrum
 
 
-@torch.jit.script_if_tracing
-def _transform(wave: Tensor, lengths: Tensor | None, window: Tensor, inset: int, fields: FrameFields) -> Tensor:
-    plan = FramePlan(*fields)
-    require_device(wave, window)
-    rows, count = as_rows(wave), framing.frame_count(wave.shape[-1], plan)
-    if is_empty(rows.shape[0]) or is_empty(count):
-        nothing = wave.flatten()[:0].sum().expand(rows.shape[0], plan.n_fft // 2 + 1, count)
-        return with_leading(torch.complex(nothing, nothing), wave)
-    sizes = None if lengths is None else lengths.reshape(-1)
-    frames = framing.frames_of(rows, sizes, plan)
-    frames = torch.nn.functional.pad(tapered(centred(frames, plan), window, plan), [inset, 0])
-    spectrum = torch.fft.rfft(frames, plan.n_fft).transpose(1, 2)
-    counts = None if sizes is None else framing.frame_counts(sizes, plan)
-    return with_leading(framing.keep_frames(spectrum, counts), wave)
-
-
+@documented(RateOption, STFTOptions)
 class STFT(Layer):
     """(..., samples) -> (..., n_fft // 2 + 1, frames): the power spectrogram, or |X| ** `power`.
 
     With `sample_rate`, the window is 25 ms and the hop 10 ms unless given; without it, the window fills
-    `n_fft` and the hop is a quarter of it. docs/layers.md lists the other options.
+    `n_fft` and the hop is a quarter of it.
     """
 
     config: STFTConfig
@@ -55,63 +48,97 @@ class STFT(Layer):
     window: Tensor
     window_residual: Tensor
 
-    def __init__(self, sample_rate: int | None = None, **options: Any) -> None:
+    def __init__(self, sample_rate: int | None = None, **options: Unpack[STFTOptions]) -> None:
         backend = options.pop("backend", "auto")
-        super().__init__(STFTConfig.build(with_framing({"sample_rate": sample_rate, **options})))
-        self.plan = frame_plan(self.config)
-        self._whole_plan = spectrum_plan(self.config)
+        super().__init__(config := STFTConfig.build(with_framing({"sample_rate": sample_rate, **options})))
+        self._whole_plan = spectrum_plan(config)
         self._plan_key = encode(self._whole_plan)
-        self.backend = dispatch.checked_backend(backend, self._whole_plan, None)
-        self._dither_in_eval = self.config.dither_in_eval
-        self.n_fft = self.config.n_fft
-        self.win_length = self.config.win_length
-        self.hop_length = self.config.hop_length
-        self._inset = self.config.window_inset()
-        self._deviation = self.config.dither / self.config.input_gain
-        self._seed = -1 if self.config.dither_seed is None else self.config.dither_seed
-        self._register_constant("window", self.config.taper())
+        self.plan, self.backend = self._whole_plan.frames, backend
+        self.n_fft, self.win_length, self.hop_length = config.n_fft, config.win_length, config.hop_length
+        self._inset = config.window_inset()
+        self._deviation, self._dither_in_eval = config.dither / config.input_gain, config.dither_in_eval
+        self._seed = -1 if config.dither_seed is None else config.dither_seed
+        self._looks_left = 2  # at the samples' range; a first call is often on silence
+        self._register_constant("window", config.taper())
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
-        wave = self._prepare(waveform, 0)
-        rows, sizes, window = as_rows(wave), as_lengths(lengths, wave, 1), self._window(working_type(wave))
-        require_device(wave, window)
-        if sizes is not None:
-            sizes = sizes.reshape(-1)
-        if torch.jit.is_scripting():
-            result = chain.features(rows, sizes, window, None, None, self._whole_plan)
-        else:
-            operands = Operands(rows, sizes, window, self.window_residual.to(window.dtype), None, None)
-            result = dispatch.features(self.backend, operands, self._whole_plan, self._plan_key)
-        return with_leading(result, wave)
-
-    def explain_backend(self, waveform: Tensor) -> dispatch.Choice:
-        """Which back end serves this input, and why."""
-        operands = Operands(as_rows(as_samples(waveform)), None, self.window, self.window_residual, None, None)
-        return dispatch.choose(self.backend, operands, self._whole_plan, self._plan_key)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        plan = spectrum_plan(state["config"])
-        added = {"backend": "auto", "_whole_plan": plan, "_plan_key": encode(plan), "_dither_in_eval": True}
-        super().__setstate__(added | state)
+        if not torch.jit.is_scripting():
+            if isinstance(waveform, Proxy):
+                return record_call(self, "forward", waveform, lengths)
+            if not torch.jit.is_tracing():
+                wave = self.prepare(waveform, lengths, 0)
+                operands = self._operands(as_rows(wave), kernel_lengths(lengths, wave))
+                return with_leading(dispatch.features(self.backend, operands, self._whole_plan, self._plan_key), wave)
+        wave = as_waveform(self.prepare(waveform, lengths, 0))
+        rows, sizes = as_rows(wave), row_lengths(lengths, wave)
+        return with_leading(chain.features(rows, sizes, self.window_for(wave), None, None, self._whole_plan), wave)
 
     @torch.jit.export
     def complex(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The complex spectrum, (..., n_fft // 2 + 1, frames)."""
-        wave = as_waveform(self._prepare(waveform, 0))
-        return _transform(wave, as_lengths(lengths, wave, 1), self._window(wave.dtype), self._inset, self.plan)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if isinstance(waveform, Proxy):
+                return record_call(self, "complex", waveform, lengths)
+        wave = as_waveform(self.prepare(waveform, lengths, 0))
+        rows, sizes = as_rows(wave), row_lengths(lengths, wave)
+        return with_leading(complex_spectrum(rows, sizes, self.window_for(wave), self._inset, self.plan), wave)
 
     @torch.jit.export
     def frame_lengths(self, lengths: Tensor) -> Tensor:
         """How many frames items of these many samples have."""
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if isinstance(lengths, Proxy):
+                return record_call(self, "frame_lengths", lengths)
         return count_frames(lengths, self.plan)
 
-    def _prepare(self, waveform: Tensor, first_sample: int) -> Tensor:
-        if self._deviation > 0 and (self.training or self._dither_in_eval):
-            return dithered(as_waveform(waveform), self._deviation, self._seed, first_sample)
-        return as_waveform(waveform) if torch.jit.is_scripting() or torch.jit.is_tracing() else as_samples(waveform)
+    def explain_backend(self, waveform: Tensor) -> dispatch.Choice:
+        """Which back end serves this input, and why."""
+        operands = self._operands(as_rows(as_samples(waveform)), None)
+        return dispatch.choose(self.backend, operands, self._whole_plan, self._plan_key)
 
-    def _window(self, dtype: torch.dtype) -> Tensor:
-        return exact(self.window, self.window_residual, dtype)
+    def prepare(self, waveform: Tensor, lengths: Tensor | None, first_sample: int) -> Tensor:
+        """The samples that are framed: checked and dithered. Without dither they keep their type.
+
+        `first_sample` is their place in a longer signal, on which seeded dither depends.
+        """
+        wave = waveform
+        if not torch.jit.is_scripting():
+            if torch.jit.is_tracing():
+                refuse_legacy_onnx()
+            else:
+                wave = as_samples(waveform)
+                if not torch.compiler.is_compiling() and (self._looks_left or wave.shape[-1] <= mistakes.MOST_CHANNELS):
+                    self._warn_of_mistakes(wave, lengths)
+        if self._deviation > 0 and (self.training or self._dither_in_eval):
+            return add_dither(as_waveform(wave), self._deviation, self._seed, first_sample)
+        return wave
+
+    def window_for(self, wave: Tensor) -> Tensor:
+        """The window, with the gains folded in, in the type of a float32 or float64 waveform."""
+        if not torch.jit.is_scripting():
+            self.restore_constants()
+        require_device(wave, self.window)
+        return exact(self.window, self.window_residual, wave.dtype)
+
+    def _operands(self, rows: Tensor, lengths: Tensor | None) -> Operands:
+        dtype = working_type(rows)
+        require_device(rows, window := self.constant("window", dtype))
+        return Operands(rows, lengths, window, self.constant("window_residual", dtype), None, None)
+
+    def _warn_of_mistakes(self, wave: Tensor, lengths: Tensor | None) -> None:
+        mistakes.warn_of_channels_last(wave)
+        if self._looks_left and is_readable(wave) and wave.is_floating_point() and wave.numel():
+            sizes = None if lengths is None else as_counts(lengths)
+            if sizes is None or (is_readable(sizes) and sizes.numel()):
+                has_sound = mistakes.warn_of_integer_range(wave, sizes, self.config.input_gain)
+                self._looks_left = 0 if has_sound else self._looks_left - 1
+        elif not wave.is_cpu:
+            self._looks_left = 0
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "backend":
+            dispatch.checked_backend(value, self._whole_plan, None)
+        super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
         return f"n_fft={self.n_fft}, win_length={self.win_length}, hop_length={self.hop_length}"

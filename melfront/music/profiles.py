@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 from melfront.layers.chroma import Chroma
 from melfront.layers.cqt import CQT
-from melfront.portable.spectrum import raised
+from melfront.portable.spectrum import to_power
 
 SAMPLE_RATE, HOP = 11025, 256
 Profile = Literal["pcp", "compressed"]
@@ -34,7 +34,7 @@ def _cqt() -> CQT:
 def pcp(wave: Tensor) -> tuple[Tensor, Tensor]:
     """Li and Qin's profile, over four octaves, as magnitudes."""
     power = _chroma()(wave)
-    return normalize(raised(power, 1.0), dim=-2), power.sum(-2)
+    return normalize(to_power(power, 1.0), dim=-2), power.sum(-2)
 
 
 def compressed(wave: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,7 +47,7 @@ def compressed(wave: Tensor) -> tuple[Tensor, Tensor]:
     octaves = torch.arange(magnitudes.shape[-2], dtype=magnitudes.dtype) / 12
     tilt = 10 ** (_TILT_DB * octaves / 20)
     classes = (magnitudes * tilt[:, None]).unflatten(-2, (-1, 12)).sum(-3)
-    return normalize(raised(classes.square(), _EXPONENT), dim=-2), magnitudes.square().sum(-2)
+    return normalize(to_power(classes.square(), _EXPONENT), dim=-2), magnitudes.square().sum(-2)
 
 
 PROFILES: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {"pcp": pcp, "compressed": compressed}

@@ -23,3 +23,11 @@ def is_empty(size: int) -> bool:
         if isinstance(size, torch.SymInt):
             return False
     return size == 0
+
+
+def at_least(size: int, least: int) -> int:
+    """max(size, least), which would fix a graph to one side."""
+    if not torch.jit.is_scripting():  # noqa: SIM102
+        if isinstance(size, torch.SymInt):
+            return torch.sym_max(size, least)
+    return max(size, least)

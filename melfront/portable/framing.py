@@ -5,18 +5,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from melfront.config.plan import FramePlan
-from melfront.portable.capture import is_onnx
-from melfront.portable.onnx_forms import frames_from_hops
+from melfront.portable.capture import at_least, is_empty
+from melfront.portable.export_forms import split_frames
 
 
 def frame_count(samples: int, plan: FramePlan) -> int:
     if plan.duration > 0:
         samples = plan.duration
-    count = (samples + plan.slack) // plan.hop
-    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
-        if isinstance(samples, torch.SymInt):
-            return torch.sym_max(count, plan.min_frames)  # max() would fix the graph to one side
-    return max(count, plan.min_frames) if samples > 0 else 0
+    return 0 if is_empty(samples) else at_least((samples + plan.slack) // plan.hop, plan.min_frames)
 
 
 def frame_counts(lengths: Tensor, plan: FramePlan) -> Tensor:
@@ -82,28 +78,8 @@ def _padded_signal(wave: Tensor, lengths: Tensor | None, plan: FramePlan) -> Ten
     return padded[:, plan.pad - plan.lead :] if plan.lead < plan.pad else padded
 
 
-def _split_frames(padded: Tensor, count: int, plan: FramePlan) -> Tensor:
-    """(batch, count, win)."""
-    if not torch.jit.is_scripting():
-        if is_onnx():
-            return frames_from_hops(padded, count, plan.win, plan.hop)
-        if isinstance(count, torch.SymInt):  # torch.export cannot prove that so many frames fit, but need not here
-            frames = pad(padded, [0, plan.win + 2 * plan.hop]).unfold(1, plan.win, plan.hop)
-            return frames.index_select(1, torch.arange(count, device=padded.device))
-    return padded.unfold(1, plan.win, plan.hop).narrow(1, 0, count)
-
-
-def item_groups(wave: Tensor, lengths: Tensor | None, size: int) -> list[tuple[Tensor, Tensor | None]]:
-    """The batch in groups of `size` items, each with its lengths, so that a CPU's cache can hold the work on one."""
-    groups: list[tuple[Tensor, Tensor | None]] = []
-    # split, unlike slicing, has a backward pass that is linear in the number of pieces
-    for index, group in enumerate(wave.split(size)):
-        groups.append((group, None if lengths is None else lengths.narrow(0, index * size, group.shape[0])))
-    return groups
-
-
 def frames_of(wave: Tensor, lengths: Tensor | None, plan: FramePlan) -> Tensor:
     """(batch, samples) -> (batch, frames, win)."""
     if plan.duration > 0:
         wave, lengths = _to_duration(wave, lengths, plan.duration), None
-    return _split_frames(_padded_signal(wave, lengths, plan), frame_count(wave.shape[1], plan), plan)
+    return split_frames(_padded_signal(wave, lengths, plan), frame_count(wave.shape[1], plan), plan.win, plan.hop)

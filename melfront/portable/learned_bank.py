@@ -21,10 +21,15 @@ class Centres(NamedTuple):
     curved: bool  # whether the triangles' axis is other than bins
 
 
+def learned_corners(offsets: Tensor, corners: Tensor, movable: Tensor) -> Tensor:
+    """(bands + 2,), in bins."""
+    return corners[0] + shifts(offsets, movable)
+
+
 def learned_weights(centres: Centres) -> Tensor:
     """(bands, bins)."""
     fixed = centres.corners
-    corners = fixed[0] + shifts(centres.offsets, centres.movable)
+    corners = learned_corners(centres.offsets, fixed, centres.movable)
     knots = corners
     if centres.curved:
         knots = fixed[1] + (follow(centres.axis, corners) - follow(centres.axis, fixed[0]))

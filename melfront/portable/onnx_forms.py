@@ -1,4 +1,4 @@
-"""Framing and the DFT in the forms that onnxruntime runs fastest; benchmarks/onnx_dft.py compares the others."""
+"""Steps of the definition in the forms that ONNX needs. benchmarks/onnx_dft.py compares the DFT with its others."""
 
 import torch
 from torch import Tensor

@@ -3,16 +3,21 @@
 import torch
 from torch import Tensor
 
-from melfront.config.plan import FramePlan
+from melfront.config.plan import FrameFields, FramePlan
+from melfront.portable.blocks import has_no_frames, no_frames
 from melfront.portable.capture import is_onnx
+from melfront.portable.framing import frame_counts, frames_of, keep_frames
 from melfront.portable.onnx_forms import squared_magnitude_by_products
+from melfront.portable.small_constants import plus
 
 
-def centred(frames: Tensor, plan: FramePlan) -> Tensor:
+def remove_dc(frames: Tensor, plan: FramePlan) -> Tensor:
     return frames - frames.mean(-1, keepdim=True) if plan.remove_dc else frames
 
 
-def tapered(frames: Tensor, window: Tensor, plan: FramePlan) -> Tensor:
+def apply_window(frames: Tensor, window: Tensor, plan: FramePlan) -> Tensor:
+    """All that is done to a frame before its FFT."""
+    frames = remove_dc(frames, plan)
     if plan.frame_emphasis != 0:
         previous = torch.cat([frames[..., :1], frames[..., :-1]], -1)  # the first sample stands in for its own
         frames = frames - plan.frame_emphasis * previous
@@ -27,11 +32,27 @@ def squared_magnitude(frames: Tensor, n_fft: int) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
-def raised(squared: Tensor, power: float, offset: float = 0.0) -> Tensor:
-    """(|X|^2 + offset) ** (power / 2), with a gradient of 0 rather than infinity at silence."""
-    if offset != 0:
-        squared = squared + offset
+def to_power(squared: Tensor, power: float) -> Tensor:
+    """|X| ** power from |X| ** 2, with a gradient of 0 rather than infinity at silence."""
     if power == 2:
         return squared
     silent = squared == 0
     return torch.where(silent, 0.0, torch.where(silent, 1.0, squared).pow(power / 2))
+
+
+def power_spectrum(frames: Tensor, window: Tensor, plan: FramePlan) -> Tensor:
+    """(..., win) -> (..., bins)."""
+    squared = squared_magnitude(apply_window(frames, window, plan), plan.n_fft)
+    return to_power(plus(squared, plan.power_offset), plan.power)
+
+
+@torch.jit.script_if_tracing
+def complex_spectrum(wave: Tensor, lengths: Tensor | None, window: Tensor, inset: int, fields: FrameFields) -> Tensor:
+    """(batch, samples) -> (batch, bins, frames). The window starts `inset` samples into the FFT's frame."""
+    plan = FramePlan(*fields)
+    if has_no_frames(wave, plan):
+        nothing = no_frames(wave, None, plan.n_fft // 2 + 1, plan)
+        return torch.complex(nothing, nothing)
+    frames = torch.nn.functional.pad(apply_window(frames_of(wave, lengths, plan), window, plan), [inset, 0])
+    spectrum = torch.fft.rfft(frames, plan.n_fft).transpose(1, 2)
+    return keep_frames(spectrum, None if lengths is None else frame_counts(lengths, plan))

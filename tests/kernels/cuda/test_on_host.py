@@ -156,7 +156,10 @@ def test_16_bit_samples_are_read_where_they_lie(host, dtype):
 def test_the_learned_bank_and_its_gradient(host, options):
     bank = melfront.MelFilterbank(**{"sample_rate": 8000, "n_fft": 256, "n_mels": 9, "learnable": True} | options)
     bank.offsets.data.normal_(std=0.3)
-    ours, expected = backend.learned_weights(bank.centres(torch.float32)), learned_weights(bank.centres(torch.float64))
+    ours, expected = (
+        backend.learned_weights(bank.for_kernel(torch.float32)),
+        learned_weights(bank.for_kernel(torch.float64)),
+    )
     assert relative_error(ours, expected) < 1e-4
     grad = torch.randn_like(ours)
     (ours,), (expected,) = (torch.autograd.grad(weights, bank.offsets, grad) for weights in (ours, expected))

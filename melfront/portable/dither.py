@@ -1,5 +1,6 @@
 """Gaussian noise for a waveform."""
 
+import contextlib
 import math
 
 import torch
@@ -14,7 +15,7 @@ def _scramble(counter: Tensor) -> Tensor:
 
 
 @torch.jit.script_if_tracing
-def dithered(wave: Tensor, deviation: float, seed: int, first_sample: int) -> Tensor:
+def add_dither(wave: Tensor, deviation: float, seed: int, first_sample: int) -> Tensor:
     """Add noise: from torch's generator if `seed` is negative, else a function of the seed and the position.
 
     Seeded noise is thus the same for an item alone, in a batch and in a stream.
@@ -27,3 +28,10 @@ def dithered(wave: Tensor, deviation: float, seed: int, first_sample: int) -> Te
     uniform = (radius.to(wave.dtype) + 1) / 4294967296.0
     # Box-Muller
     return wave + deviation * (-2 * uniform.log()).sqrt() * (angle.to(wave.dtype) * (math.pi / 2147483648.0)).cos()
+
+
+def repeating_noise(wave: Tensor, deviation: float) -> contextlib.AbstractContextManager[None]:
+    """The noise that is drawn for this waveform inside the block is drawn again after it."""
+    if deviation == 0 or torch.compiler.is_compiling():
+        return contextlib.nullcontext()
+    return torch.random.fork_rng([] if wave.is_cpu else [wave.device], device_type=wave.device.type)
