@@ -37,7 +37,7 @@ def _warn_of(entries: Iterable[Entry], what: str) -> int:
     for count, entry in enumerate(entries, 1):
         names += [repr(entry.id)] if count <= 5 else []
     if count:
-        warnings.warn(f"{what}: {', '.join(names)}" + (f" and {count - 5} more" if count > 5 else ""), stacklevel=4)
+        warnings.warn(f"{what}: {', '.join(names)}" + (f" and {count - 5} more" if count > 5 else ""), stacklevel=1)
     return count
 
 
@@ -133,7 +133,7 @@ def extract(
             summary.skipped = unchanged + absent
             if absent:
                 warnings.warn(
-                    f"the audio of finished items is absent ({absent}): their features are kept", stacklevel=2
+                    f"the audio of finished items is absent ({absent}): their features are kept", stacklevel=1
                 )
             if journal.remaining()[0]:
                 begin_writing(out, journal, record)
