@@ -32,6 +32,9 @@ class IdleDevice:
 
 @functools.cache
 def _stub_launches(backend: str) -> None:
+    """CPU tensors pass for a GPU's, and the first GPU back end passes its probe."""
+    importlib.import_module("melfront.kernels.dispatch")._is_on_gpu = lambda wave: True
+    importlib.import_module("melfront.kernels.probe")._try_kernel = lambda *_: ""
     if backend == "cuda":
         device = IdleDevice()
         importlib.import_module("melfront.kernels.cuda.device").device_for = lambda tensor: device
@@ -46,8 +49,9 @@ def _call(case: str, backend: str) -> Callable[[], Any]:
 
     _stub_launches(backend)
     make = functools.partial(melfront.MFCC.preset, "kaldi") if "kaldi" in case else melfront.MFCC
-    layer = make(sample_rate=16000, learnable="centres" in case, backend=backend)
+    layer = make(sample_rate=16000, learnable="centres" in case)
     wave = torch.zeros(2, 1600, requires_grad="waveform" in case)  # so short that torch's own ops are all overhead
+    assert layer.explain_backend(wave).backend == backend
     lengths = torch.tensor([1600, 900]) if "lengths" in case else None
     if case.startswith("forward"):
         return functools.partial(layer.requires_grad_(False), wave, lengths)

@@ -3,8 +3,8 @@ call, so that a CUDA graph can capture it."""
 
 import functools
 
+import numpy as np
 import torch
-from numpy import int32, int64
 from torch import Tensor
 
 from melfront.config.plan import decode, encode, without_limit
@@ -14,9 +14,11 @@ from melfront.kernels.cuda.device import Argument, Device
 from melfront.kernels.cuda.geometry import WARP, Geometry, ceil_div
 from melfront.kernels.cuda.program import Task
 from melfront.kernels.operands import Operands
+from melfront.portable.framing import frame_count
 
 _TOP_DB_BLOCK = _SUM_BLOCK = (256, 1, 1)  # as in top_db.cu and backward.cu
 _MOST_BLOCK_SUMS = 2**25  # floats of scratch for the weights' gradient
+int32, int64 = map(functools.lru_cache(4096), (np.int32, np.int64))  # NumPy is slow to make a scalar
 
 
 def device_of(tensor: Tensor) -> Device:
@@ -30,20 +32,28 @@ def _aligned(matrix: Tensor | None) -> Tensor | None:
     return matrix if matrix is None or matrix.data_ptr() % 16 == 0 else matrix.clone()
 
 
+@functools.cache
+def _task_and_rows(key: str, sample_type: torch.dtype, bands: int | None, coefficients: int | None) -> tuple[Task, int]:
+    plan = decode(key)
+    features = coefficients if coefficients is not None else bands or plan.frames.n_fft // 2 + 1
+    return Task(key, sample_type, bands, coefficients), features + (plan.energy != "none")
+
+
 class _Call:
     """The launches of one forward or backward pass."""
 
     def __init__(self, operands: Operands, key: str) -> None:
-        self.wave, self.lengths, self.window, _, weights, dct = operands.laid_out()
-        self.weights, self.plan = _aligned(weights), decode(key)
-        self.dct = dct if dct is None or dct.shape[1] % 4 else _aligned(dct)  # ragged rows are read a float at a time
-        self.batch, self.rows, self.frames = operands.output_shape(self.plan)
-        self.samples = self.wave.shape[1]
-        self.task = Task(key, self.wave.dtype, operands.n_bands, None if dct is None else dct.shape[0])
-        self.device = device_of(self.wave)
+        wave, self.lengths, self.window, _, weights, dct = operands.laid_out()
+        self.wave, self.device, self.plan = wave, device_of(wave), decode(key)
+        self.batch, self.samples = wave.shape
+        self.frames = frame_count(self.samples, self.plan.frames)
+        bands, coefficients = None if weights is None else weights.shape[0], None if dct is None else dct.shape[0]
+        self.task, self.rows = _task_and_rows(key, wave.dtype, bands, coefficients)
+        self.weights = _aligned(weights)
+        self.dct = dct if bands and bands % 4 else _aligned(dct)  # ragged rows are read a float at a time
 
     def floats(self, *shape: int) -> Tensor:
-        return self.window.new_empty(shape)
+        return self.window.new_empty(*shape)
 
     def tiles(self, geometry: Geometry) -> int:
         return ceil_div(self.frames, geometry.frames)
