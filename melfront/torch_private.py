@@ -12,6 +12,7 @@ _transforms_active: Any = getattr(torch._C, "_are_functorch_transforms_active", 
 _mode_count: Any = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
 _profiler_enabled: Any = getattr(torch.autograd, "_profiler_enabled", lambda: False)
 _graph_task: Any = getattr(torch._C, "_current_graph_task_id", lambda: -1)
+_is_legacy_batched: Any = getattr(getattr(torch._C, "_functorch", None), "is_legacy_batchedtensor", lambda tensor: True)
 _FAKE_TENSOR: Any = getattr(getattr(torch, "_subclasses", None), "FakeTensor", ())
 _GLOBAL_HOOKS = [
     getattr(nn.modules.module, f"_global_{kind}_hooks", {})
@@ -32,6 +33,12 @@ def constant_under_compile(function: T) -> T:
 def is_under_transform() -> bool:
     """Whether vmap, grad or another of torch.func is running. If gone, those need backend="portable"."""
     return _transforms_active()
+
+
+def is_batched_gradient(grad: Tensor) -> bool:
+    """Whether a gradient stands for several, as under `is_grads_batched`. If gone, every backward pass goes through
+    the dispatcher, which is right and slower."""
+    return _is_legacy_batched(grad)
 
 
 def is_in_forward_mode() -> bool:

@@ -9,11 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from melfront import torch_private
 from melfront.config.plan import decode
 from melfront.kernels.backends import BACKENDS, require_support
 from melfront.kernels.operands import Operands
-from melfront.kernels.support import KernelUnavailable, give_up, is_observed
+from melfront.kernels.support import KernelUnavailable, give_up, is_backward_observed
 
 _INPUTS = (
     "Tensor wave, Tensor? lengths, Tensor window, Tensor residual, Tensor? weights, Tensor? dct, "
@@ -104,7 +103,7 @@ def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         )
         return tuple(next(each) if need else None for need in needs)
     settings = ctx.key, ctx.backend, ctx.may_fall_back
-    if is_observed((grad, *operands)) or torch_private.is_under_transform():
+    if is_backward_observed(grad, operands):
         found = torch.ops.melfront.features_backward(grad, need_wave, need_weights, *operands, *settings)
     else:
         found = _run_backward(grad, need_wave, need_weights, operands, *settings)

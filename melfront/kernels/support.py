@@ -36,6 +36,13 @@ def is_observed(tensors: Iterable[object]) -> bool:
     return not _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
+def is_backward_observed(grad: Tensor, tensors: Iterable[object]) -> bool:
+    """A backward pass can also run under a vmap that its forward pass did not."""
+    return (
+        is_observed((grad, *tensors)) or torch_private.is_under_transform() or torch_private.is_batched_gradient(grad)
+    )
+
+
 def smooth_sizes(low: int, high: int) -> frozenset[int]:
     """The even numbers in a range whose factors are 2, 3, 5 and 7."""
     sizes = {2}

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from melfront.kernels.cuda import program
 from melfront.kernels.cuda.launch import device_of
-from melfront.kernels.support import is_observed
+from melfront.kernels.support import is_backward_observed, is_observed
 from melfront.portable import learned_bank
 from melfront.portable.learned_bank import Centres
 
@@ -72,7 +72,7 @@ def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     centres = Centres(*ctx.saved_tensors, *ctx.settings)
     if torch.is_grad_enabled():  # second derivatives come from the portable definition
         (result,) = torch.autograd.grad(learned_bank.learned_weights(centres), centres.offsets, grad, create_graph=True)
-    elif is_observed((grad, *centres[:_TENSORS])):
+    elif is_backward_observed(grad, centres[:_TENSORS]):
         result = torch.ops.melfront.learned_weights_backward(grad, *centres)
     else:
         result = _offsets_grad(grad, *centres)

@@ -148,7 +148,7 @@ def test_16_bit_samples_are_read_where_they_lie(host, dtype):
         {"f_max": 4800, "above_nyquist": "fold"},
         pytest.param({"f_max": 4800, "above_nyquist": "cut", "scale": "bark"}, marks=exhaustive),
         pytest.param({"snap": "n_fft+1", "norm": None, "scale": "htk"}, marks=exhaustive),
-        pytest.param({"drop_edge_bins": True, "f_min": 300, "triangles": "scale", "vtln_warp": 1.1}, marks=exhaustive),
+        pytest.param({"drop_edge_bins": True, "f_min": 80, "triangles": "scale", "vtln_warp": 1.1}, marks=exhaustive),
         pytest.param({"n_mels": 1}, marks=exhaustive),
         pytest.param({"n_mels": 70}, marks=exhaustive),
     ],
@@ -205,6 +205,16 @@ def test_a_compiled_step_holds_the_ops(host):
     for ours, expected in zip(values_and_gradients(compiled, wave), values_and_gradients(portable, wave.double())):
         assert relative_error(ours, expected) < 1e-4
     assert {"melfront_bank", "melfront_forward", "melfront_backward", "melfront_bank_adjoint"} <= set(host.launched)
+
+
+def test_batched_gradients(host):
+    def gradients(module):
+        features = module(wave)
+        return torch.autograd.grad(features, [wave, *module.parameters()], grads, is_grads_batched=True)
+
+    (fused, portable), wave, grads = pair(small_mfcc), noise(1, 100).requires_grad_(), torch.randn(2, 1, 4, 21)
+    for ours, expected in zip(gradients(fused), gradients(portable)):
+        assert relative_error(ours, expected) < 1e-4
 
 
 def test_second_derivatives(host):
