@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from melfront.config.plan import FramePlan
+from melfront.config.plan import FramePlan, without_duration
 from melfront.layers.cmvn import CMVN
 from melfront.layers.compression import LogCompression
 from melfront.layers.dct import DCT
@@ -50,7 +50,8 @@ class _Framing(_Stage):
 
     def __init__(self, front_end: FrontEnd) -> None:
         super().__init__()
-        self.front_end, self.plan, self.n_features = front_end, front_end.plan.frames, front_end.n_features
+        self.front_end, self.n_features = front_end, front_end.n_features
+        self.plan, self.duration = without_duration(front_end.plan).frames, front_end.plan.frames.duration
         plan, mirrored = self.plan, self.plan.pad_mode != "constant"
         self.need = max(plan.win - plan.lead, plan.hop - plan.slack)  # samples until frame 0 is complete
         self.first_need = plan.lead - 2 * plan.pad + (plan.pad_mode == "reflect") if mirrored else 0
@@ -60,8 +61,13 @@ class _Framing(_Stage):
 
     def forward(self, chunk: Tensor, state: State, final: bool) -> tuple[Tensor, State]:
         origin, done, hop = max(state[1], 0), state[2], self.plan.hop
-        chunk = self.front_end.stft.prepare(chunk, None, origin * hop + state[0].shape[-1])
-        kept = _joined(state, as_waveform(chunk))
+        position = origin * hop + state[0].shape[-1]
+        chunk = as_waveform(self.front_end.stft.prepare(chunk, None, position))
+        if self.duration > 0:  # the signal ends there: it is cut, or silence follows its last chunk
+            missing = self.duration - position - chunk.shape[-1]
+            final = final or missing <= 0
+            chunk = pad(chunk, [0, missing]) if final else chunk
+        kept = _joined(state, chunk)
         seen = origin * hop + kept.shape[-1]
         ready = frame_count(seen, self.plan)
         if not final:

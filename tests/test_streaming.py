@@ -43,6 +43,8 @@ def test_presets_give_the_offline_frames(name):
             "pad": st.sampled_from([0, 0, 9]),
             "preemphasis": st.sampled_from([0, 0.9]),
             "dither": st.sampled_from([0, 0.01]),
+            "duration": st.none() | st.integers(1, 500).map(lambda samples: samples / 8000),
+            "power_offset": st.sampled_from([0, 0.1]),
         }
     ),
     st.integers(1, 500),
@@ -51,6 +53,26 @@ def test_presets_give_the_offline_frames(name):
 def test_any_framing(options, samples, sizes):
     module, wave = melfront.LogMel(8000, 5, n_fft=64, window="hamming", dither_seed=5, **options), noise(2, samples)
     assert max_error(streamed(melfront.Stream(module), wave, sizes), module(wave)) < 1e-3
+
+
+def test_a_duration_ends_the_signal():
+    module, wave = melfront.LogMel.preset("whisper", top_db=None, duration=0.5), clip()[:9000]
+    stream = melfront.Stream(module)
+    assert max_error(stream.push(wave[:8100]), module(wave)) < 1e-4
+    assert (stream.push(wave[8100:]).shape[-1], stream.flush().shape[-1]) == (0, 0)
+    assert max_error(stream.flush(), module(wave[:0])) < 1e-4
+    step = torch.jit.script(melfront.StreamStep(module))
+    first, state = step(wave[:3000], step.initial_state())
+    assert max_error(torch.cat([first, step(wave[3000:4000], state, True)[0]], -1), module(wave[:4000])) < 1e-3
+
+
+def test_dither_follows_the_modules_mode():
+    module, silence = melfront.LogMel(16000, dither=0.01, dither_seed=1, dither_in_eval=False), torch.zeros(2000)
+    stream = melfront.Stream(module)
+    assert max_error(streamed(stream, silence, [300]), module(silence)) < 1e-3
+    assert module(silence).min() > -90
+    module.eval()
+    assert max_error(streamed(stream, silence, [300]), torch.full((40, 13), -100)) < 1e-4
 
 
 @pytest.mark.parametrize("samples", [700, 20000])

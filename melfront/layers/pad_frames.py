@@ -2,11 +2,13 @@
 
 import torch
 from torch import Tensor
+from torch.fx import Proxy
 from typing_extensions import Unpack
 
 from melfront.config.options import documented
 from melfront.config.postprocessing import FrameCountOption, PadFramesConfig, PadFramesOptions
 from melfront.layers.base import Layer
+from melfront.layers.fx import record_call
 from melfront.layers.inputs import as_counts, as_features, as_lengths
 from melfront.portable.pad_frames import pad_frames, padded_counts
 
@@ -30,6 +32,9 @@ class PadFrames(Layer):
     @torch.jit.export
     def frame_lengths(self, counts: Tensor) -> Tensor:
         """How many frames items of these many frames come to have."""
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if isinstance(counts, Proxy):
+                return record_call(self, "frame_lengths", counts)
         counts = as_counts(counts)
         padded = padded_counts(counts, self.frames, self.multiple, self._slack)
         return torch.minimum(counts, padded) if self.keep_lengths else padded

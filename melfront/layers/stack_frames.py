@@ -2,11 +2,13 @@
 
 import torch
 from torch import Tensor
+from torch.fx import Proxy
 from typing_extensions import Unpack
 
 from melfront.config.options import documented
 from melfront.config.postprocessing import StackFramesConfig, StackFramesOptions, StackSizeOptions
 from melfront.layers.base import Layer
+from melfront.layers.fx import record_call
 from melfront.layers.inputs import as_counts, as_features, as_lengths
 from melfront.portable.stack_frames import stack_counts, stack_frames
 
@@ -31,6 +33,9 @@ class StackFrames(Layer):
     @torch.jit.export
     def frame_lengths(self, counts: Tensor) -> Tensor:
         """How many stacks items of these many frames have."""
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if isinstance(counts, Proxy):
+                return record_call(self, "frame_lengths", counts)
         return stack_counts(as_counts(counts), self.stride, self._slack)
 
     def extra_repr(self) -> str:

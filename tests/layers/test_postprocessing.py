@@ -156,3 +156,14 @@ def test_each_stage_sees_the_items_own_end(stage):
         assert max_error(item[:, :count], stage(given[:, :count])) < 1e-5
         assert not item[:, count:].any()
     assert torch.autograd.grad(result.square().sum(), features)[0].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "stage",
+    [melfront.CMVN(), melfront.Deltas(), melfront.PCEN(), melfront.StackFrames(2), melfront.PadFrames(multiple=2)],
+    ids=repr,
+)
+def test_no_option_can_be_changed_afterwards(stage):
+    for name in stage.config.options():
+        with pytest.raises(AttributeError, match=f"{name} cannot be changed"):
+            setattr(stage, name, 7)

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import melfront
-from tests.helpers import max_error
+from tests.helpers import max_error, noise
 
 STAGES = {
     "cmvn": lambda: melfront.CMVN(rows=3),
@@ -51,6 +51,27 @@ def test_export_with_a_fixed_batch_and_a_named_time_axis(name):
     stage = STAGES[name]()
     program = torch.export.export(stage, inputs(2, 20), dynamic_shapes=({2: TIME}, None))
     check(program.module(), stage, *inputs(2, 47))
+
+
+class WithLengths(nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, given, lengths):
+        return self.inner(given, lengths), self.inner.frame_lengths(lengths)
+
+
+@EACH_STAGE
+def test_fx(name):
+    stage, given = STAGES[name](), inputs(5, 47)
+    check(torch.fx.symbolic_trace(nn.Sequential(stage)), stage, given[0])
+    pipeline = melfront.Pipeline(melfront.MelSpectrogram(16000, 4), stage, nn.Tanh())
+    models = [(WithLengths(pipeline), (noise(2, 3000), torch.tensor([3000, 900])))]
+    if hasattr(stage, "frame_lengths"):
+        models.append((WithLengths(stage), given))
+    for model, arguments in models:
+        assert all(map(torch.equal, torch.fx.symbolic_trace(model)(*arguments), model(*arguments)))
 
 
 class SideBySide(nn.Module):
