@@ -214,3 +214,15 @@ def test_a_pipeline_under_inductor_and_checkpointing():
     expected = values_and_gradients(pipeline, wave, lengths)
     for module in (torch.compile(pipeline, fullgraph=True), checkpoint_wrapper(pipeline)):
         assert max(map(relative_error, values_and_gradients(module, wave, lengths), expected)) < 1e-4
+
+
+@ONE_OF_EACH
+def test_a_gradient_that_has_no_memory(name):
+    """The derivative of abs's derivative is one of torch's zero tensors, whose address is 0."""
+
+    def penalty_grad(stage, features):
+        (grad,) = torch.autograd.grad(stage(features.requires_grad_()).abs().sum(), features, create_graph=True)
+        return torch.autograd.grad(grad.square().sum(), features)[0]
+
+    stage, features = STAGES[name](), energies(2)
+    assert relative_error(penalty_grad(stage, features), penalty_grad(stage.double(), features.double())) < 1e-4
