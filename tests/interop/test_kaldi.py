@@ -57,7 +57,7 @@ def error(ours, expected, options):
 
 @pytest.mark.parametrize("kind", ["mfcc", "fbank"])
 @pytest.mark.parametrize(
-    "seed", [*range(40), *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(40, 200))]
+    "seed", [*range(30), *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(30, 200))]
 )
 def test_random_options_equal_kaldi_native_fbank(seed, kind):
     options = random_options(seed, kind)

@@ -30,7 +30,7 @@ def test_the_default_is_registered_and_equals_fbank():
     assert max_error(extractor.extract(samples, 16000), lhotse.Fbank().extract(samples, 16000)) < 2e-3
 
 
-@pytest.mark.parametrize("way", ["each", "batch", "collated"])
+@pytest.mark.parametrize("way", ["each", "collated", pytest.param("batch", marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize("name", ["lhotse", "kaldi", "whisper", "librosa", "nemo", "w2v_bert", "funasr", "hifigan"])
 def test_stored_cuts_pass_validation(name, way, tmp_path):
     module = melfront.preset(name)

@@ -78,7 +78,7 @@ def test_silence_has_finite_values_and_gradients(name):
     assert all(part.isfinite().all() for part in values_and_gradients(melfront.preset(name), torch.zeros(2, 6000)))
 
 
-@presets_of_which_ci_takes(*MODELS)
+@presets_of_which_ci_takes("nemo", "w2v_bert", "ast", "funasr", "hifigan", "speechbrain")
 def test_script(name):
     module = melfront.preset(name)
     torch.jit.save(torch.jit.script(module), file := io.BytesIO())
@@ -87,7 +87,7 @@ def test_script(name):
     assert torch.equal(scripted.frame_lengths(OTHER[1]), module.frame_lengths(OTHER[1]))
 
 
-@presets_of_which_ci_takes("w2v_bert", "ast", "hifigan")
+@presets_of_which_ci_takes("w2v_bert")
 def test_torch_export(name):
     module, batch = melfront.preset(name), torch.export.Dim("batch")
     shapes = {0: batch, 1: torch.export.Dim("time", min=8192)}, {0: batch}
@@ -95,7 +95,7 @@ def test_torch_export(name):
     assert relative_error(program.module()(*OTHER), module(*OTHER)) < 1e-5
 
 
-@presets_of_which_ci_takes("nemo", "funasr", "bigvgan")
+@presets_of_which_ci_takes("bigvgan")
 def test_onnx(name, tmp_path):
     runtime, module = pytest.importorskip("onnxruntime"), melfront.preset(name)
     melfront.export_onnx(module, tmp_path / "model.onnx", lengths=True)
