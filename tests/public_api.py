@@ -7,10 +7,23 @@ import typer
 
 import melfront
 from melfront.cli import app
-from melfront.config import cqt, postprocessing
+from melfront.config import cqt, loss, postprocessing
 from melfront.config.front_end import STAGES
 from melfront.corpus.run import Summary
 from melfront.presets import PRESETS
+from melfront.presets.losses import LOSSES
+
+# Methods that one layer offers to another, or to torch. They are no promise to users.
+INTERNAL = {"constant", "excerpt", "extra_repr", "for_kernel", "prepare", "resume", "train", "window_for"}
+CONFIGS = [
+    *STAGES.values(),
+    postprocessing.CMVNConfig,
+    postprocessing.PCENConfig,
+    postprocessing.StackFramesConfig,
+    postprocessing.PadFramesConfig,
+    cqt.CQTConfig,
+    loss.LossConfig,
+]
 
 
 def _parameters(name, function):
@@ -26,7 +39,7 @@ def _parameters(name, function):
 def _members(name, value):
     yield from _parameters(name, value)
     bases = [base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("melfront")]
-    for member in sorted({key for base in bases for key in vars(base) if not key.startswith("_")} - {"extra_repr"}):
+    for member in sorted({key for base in bases for key in vars(base) if not key.startswith("_")} - INTERNAL):
         found = getattr(value, member)
         if isinstance(found, property):
             yield f"{name}.{member}"
@@ -43,14 +56,17 @@ def _flags(name, command):
 
 
 def lines():
-    for module in (melfront, melfront.music, melfront.plot):
+    from melfront.interop import lhotse
+
+    for module in (melfront, melfront.music, melfront.plot, lhotse):
         for name in sorted(module.__all__):
             yield from _members(f"{module.__name__}.{name}", getattr(module, name))
-    for config in (*STAGES.values(), postprocessing.CMVNConfig, postprocessing.PCENConfig, cqt.CQTConfig, Summary):
+    for config in (*CONFIGS, Summary):
         for field in dataclasses.fields(config):
             default = "" if field.default is dataclasses.MISSING else f"={field.default!r}"
             yield f"{config.__name__} {field.name}{default}"
     yield from (f"preset {name}" for name in PRESETS)
+    yield from (f"loss preset {name}" for name in LOSSES)
     yield from _flags("melfront", typer.main.get_command(app))
 
 
