@@ -14,7 +14,7 @@ from melfront.presets import PRESETS
 from melfront.presets.losses import LOSSES
 
 # Methods that one layer offers to another, or to torch. They are no promise to users.
-INTERNAL = {"constant", "excerpt", "extra_repr", "for_kernel", "prepare", "resume", "train", "window_for"}
+INTERNAL = {"constant", "excerpt", "extra_repr", "for_kernel", "prepare", "resume", "window_for"}
 CONFIGS = [
     *STAGES.values(),
     postprocessing.CMVNConfig,
