@@ -37,10 +37,11 @@ def is_observed(tensors: Iterable[object]) -> bool:
 
 
 def is_backward_observed(grad: Tensor, tensors: Iterable[object]) -> bool:
-    """A backward pass can also run under a vmap that its forward pass did not."""
-    return (
-        is_observed((grad, *tensors)) or torch_private.is_under_transform() or torch_private.is_batched_gradient(grad)
-    )
+    """A backward pass can also run under a vmap that its forward pass did not, or get one of torch's zero tensors,
+    which have no memory until the dispatcher gives them some."""
+    if is_observed((grad, *tensors)) or torch_private.is_under_transform():
+        return True
+    return torch_private.is_batched_gradient(grad) or grad.data_ptr() == 0
 
 
 def smooth_sizes(low: int, high: int) -> frozenset[int]:

@@ -217,9 +217,10 @@ def test_batched_gradients(host):
         assert relative_error(ours, expected) < 1e-4
 
 
-def test_second_derivatives(host):
+@pytest.mark.parametrize("loss", [torch.square, torch.abs])  # the second hands back a zero tensor with no memory
+def test_second_derivatives(host, loss):
     def penalty_grads(module, wave):
-        (slope,) = torch.autograd.grad(module(wave.requires_grad_()).square().sum(), wave, create_graph=True)
+        (slope,) = torch.autograd.grad(loss(module(wave.requires_grad_())).sum(), wave, create_graph=True)
         return torch.autograd.grad(slope.square().sum(), [wave, *module.parameters()])
 
     (fused, portable), wave = pair(small_mfcc), noise(1, 100)
