@@ -93,4 +93,7 @@ def decode(source: Source, streamed: bool = False) -> Iterator[Decoded]:
             audio = _start(file, view, header, stack)
         except OSError as error:
             raise AudioError(f"it cannot be read: {error.strerror or error}") from None
-        yield audio._replace(blocks=_then_check(audio.blocks, view))
+        seek = audio.blocks_from
+        yield audio._replace(
+            blocks=_then_check(audio.blocks, view), blocks_from=seek and (lambda start: _then_check(seek(start), view))
+        )

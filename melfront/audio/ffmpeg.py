@@ -1,6 +1,7 @@
-"""Decoding by FFmpeg, through PyAV. It always starts at the beginning: few codecs seek exactly."""
+"""Decoding by FFmpeg, through PyAV. Few codecs seek exactly, so all but MP3 are read from their start."""
 
 import contextlib
+import copy
 import itertools
 from collections.abc import Iterator
 from fractions import Fraction
@@ -13,6 +14,7 @@ from melfront.audio import decoded
 from melfront.audio.decoded import AudioError, Decoded, check_limits
 from melfront.audio.file_view import FileView
 from melfront.audio.headers import Header, id3_size
+from melfront.audio.mp3_seeking import Mp3Seeker
 
 # Single-file containers only: FFmpeg's playlist formats would open other files and addresses.
 _CONTAINERS = (
@@ -117,17 +119,25 @@ def _start(container: Any, header: Header) -> Decoded:
     return Decoded(rate, channels, _blocks(first, frames, seconds))
 
 
+def _open(file: FileView, header: Header) -> Any:
+    options = {"format_whitelist": _CONTAINERS, "ignore_length": str(int(header.is_open_ended))}
+    file = copy.copy(file)  # with a position of its own
+    file.seek(0)
+    return av.open(file, "r", container_options=options, metadata_errors="ignore")
+
+
 @contextlib.contextmanager
 def open_audio(file: FileView, header: Header) -> Iterator[Decoded]:
     """The file's first audio track."""
-    options = {"format_whitelist": _CONTAINERS, "ignore_length": str(int(header.is_open_ended))}
-    file.seek(0)
     with contextlib.ExitStack() as stack:
         try:
-            container = stack.enter_context(av.open(file, "r", container_options=options, metadata_errors="ignore"))
+            container = stack.enter_context(_open(file, header))
             audio = _start(container, header)
         except av.ArgumentError:
             raise AudioError("it is not audio, or its container is not one that melfront opens") from None
         except av.FFmpegError as error:
             raise AudioError(f"it is not audio that can be decoded: {error.strerror}") from None
+        if container.format.name == header.kind == "mp3":
+            seeker = Mp3Seeker(file, audio, round(header.seconds * audio.rate), lambda: _open(file, header))
+            audio = audio._replace(blocks=seeker.blocks_from(0), blocks_from=seeker.blocks_from)
         yield audio

@@ -12,7 +12,7 @@ class FileView:
 
     def __init__(self, file: BinaryIO, length: int) -> None:
         self._file, self._length, self._position = file, length, 0
-        self._error: Exception | None = None
+        self._errors: list[Exception] = []  # shared with its copies
 
     def tell(self) -> int:
         return self._position
@@ -24,17 +24,20 @@ class FileView:
         return self._position
 
     def read(self, count: int) -> bytes:
-        if self._error or self._position >= self._length:
-            return b""
-        try:
-            self._file.seek(self._position)
-            data = self._file.read(min(count, self._length - self._position))
-        except Exception as error:
-            self._error = error
-            return b""
+        data = self.read_at(self._position, count)
         self._position += len(data)
         return data
 
+    def read_at(self, position: int, count: int) -> bytes:
+        if self._errors or position >= self._length:
+            return b""
+        try:
+            self._file.seek(position)
+            return self._file.read(min(count, self._length - position))
+        except Exception as error:
+            self._errors.append(error)
+            return b""
+
     def check(self) -> None:
-        if self._error:
-            raise AudioError(f"it cannot be read: {getattr(self._error, 'strerror', None) or self._error}")
+        for error in self._errors:
+            raise AudioError(f"it cannot be read: {getattr(error, 'strerror', None) or error}")

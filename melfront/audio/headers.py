@@ -141,10 +141,16 @@ def _flac(read: Read, head: bytes, length: int) -> Header:
     return Header("flac")  # it counts samples, which the decoders check
 
 
+def mp3_rate(head: bytes) -> int:
+    """The rate that a frame's header states, or 0. MPEG-2 halves the rates of MPEG-1, and MPEG-2.5 quarters them."""
+    divisor = (4, 0, 2, 1)[head[1] >> 3 & 3]
+    return divisor and (44100, 48000, 32000, 0)[head[2] >> 2 & 3] // divisor
+
+
 def _mp3(read: Read, head: bytes, length: int) -> Header:
     """A first frame marked Xing, Info or VBRI counts the frames. Its count of bytes may include tags since removed."""
-    version = head[1] >> 3 & 3  # 3 is MPEG-1, 2 is MPEG-2 and 0 is MPEG-2.5
-    rate = (44100, 48000, 32000)[head[2] >> 2 & 3] // (4, 1, 2, 1)[version]
+    if not (rate := mp3_rate(head)):
+        return Header()
     trimmed = 3 * 1152  # at most: the decoder's delay, and frames that some writers count and others do not
     if found := re.search(rb"(?:Xing|Info)\0\0\0(.)", head[:44], re.DOTALL):
         flags, fields = found[1][0], read(found.end(), 160)
@@ -155,7 +161,7 @@ def _mp3(read: Read, head: bytes, length: int) -> Header:
             trimmed = delay + max(padding, _MP3_DECODER_DELAY)
     else:
         frames = int.from_bytes(head[50:54], "big") if head[36:40] == b"VBRI" else 0
-    return Header("mp3", seconds=max(frames * (1152 if version == 3 else 576) - trimmed, 0) / rate)
+    return Header("mp3", seconds=max(frames * (1152 if rate >= 32000 else 576) - trimmed, 0) / rate)
 
 
 def _wavpack(read: Read, head: bytes, length: int) -> Header:

@@ -3,12 +3,13 @@
 import contextlib
 import io
 
+import av
 import numpy as np
 import pytest
 
 from melfront.audio import AudioError, decode, decoded, segments
 from melfront.audio.segments import Segments, segment
-from tests.audio.files import FORMATS, encoded, plain_decode
+from tests.audio.files import FORMATS, by_ffmpeg, encoded, ours, plain_decode, sweep
 
 
 def joined(blocks):
@@ -37,6 +38,47 @@ def test_segments_equal_the_whole(name, monkeypatch, tmp_path):
         for start, stop in spans[:: len(spans) // 3]:
             with decode(io.BytesIO(content)) as audio:
                 assert np.array_equal(joined(segment(audio, channel, start, stop)), expected[start:stop]), (start, stop)
+
+
+def low_rate_mp3():
+    """Its frames are so small that each borrows from many before it."""
+    return by_ffmpeg(sweep(12, 24000), "mp3", "libmp3lame", 24000, {"b": "8k"})
+
+
+LONG_MP3S = {
+    "constant": lambda: encoded("mp3", 12),
+    "variable": lambda: encoded("vbr mp3", 12, 1),
+    "bare": lambda: encoded("bare mp3", 12),
+    "small frames": low_rate_mp3,
+    "joined": lambda: 2 * encoded("vbr mp3", 12, 1),
+    "a little more joined": lambda: encoded("mp3", 12) + encoded("mp3", 0.3)[45:],
+    "joined with no tag": lambda: encoded("bare mp3", 12) + encoded("bare mp3", 12)[45:],
+    "mono, then stereo": lambda: encoded("bare mp3", 12, 1) + encoded("bare mp3", 12)[45:],
+    "padded": lambda: encoded("vbr mp3", 12, 1) + bytes(9000),
+}
+
+
+@pytest.mark.parametrize("name", LONG_MP3S)
+def test_seeking_in_mp3_is_exact(name, monkeypatch):
+    monkeypatch.setattr(decoded, "BLOCK", 5000)
+    content, random = LONG_MP3S[name](), np.random.default_rng(len(name))
+    whole = ours(content)[:, 0]
+    for share in (0.35, 0.45, 0.6, 0.9, 0.99):
+        starts = np.sort(random.integers(share * len(whole), len(whole), 4)).tolist()
+        with decode(io.BytesIO(content)) as audio, contextlib.closing(Segments(audio, 0)) as cutter:
+            for start in starts:
+                stop = None if start == starts[-1] else min(start + 20000, len(whole))
+                assert np.array_equal(joined(cutter.read(start, stop)), whole[start:stop]), (start, stop)
+
+
+@pytest.mark.parametrize("name", list(LONG_MP3S)[:4])
+def test_a_late_segment_of_an_mp3_needs_no_decoding_from_the_start(name, monkeypatch):
+    content = LONG_MP3S[name]()
+    whole = plain_decode(content)[:, 0]
+    monkeypatch.setattr(av, "AudioFifo", None)  # which that decoding gathers its samples in
+    start = len(whole) * 3 // 4
+    with decode(io.BytesIO(content)) as audio:
+        assert np.array_equal(joined(segment(audio, 0, start, start + 9000)), whole[start : start + 9000])
 
 
 @pytest.mark.parametrize("name", ["wav", "alac"])
