@@ -1,5 +1,6 @@
 """Pictures of a front-end. Each function returns a matplotlib Figure."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from melfront.layers.cmvn import CMVN
 from melfront.layers.filterbank import MelFilterbank
 from melfront.layers.inputs import as_waveform
 from melfront.layers.pipeline import split_stages
+from melfront.layers.stack_frames import StackFrames
 
 __all__ = ["filterbank", "stages"]
 _RANGE_DB = 80
@@ -30,24 +32,24 @@ def _edges(centres: np.ndarray, step: float) -> np.ndarray:
 @torch.no_grad()
 def stages(module: nn.Module, waveform: Tensor) -> Any:
     """The waveform, spectrogram, mel bands and standardised features of one clip, against seconds and Hz."""
-    front_end, wave = split_stages(module)[0], as_waveform(waveform)
+    (front_end, later), wave = split_stages(module), as_waveform(waveform)
     if wave.numel() != wave.shape[-1]:
         raise ValueError(f"waveform must be one mono clip, not {list(wave.shape)}")
     wave, frames, rate = wave.flatten(), front_end.plan.frames, front_end.sample_rate
     spectrum, features = front_end.stft(wave), module(wave)
     if not features.shape[-1]:
         raise ValueError(f"the clip's {len(wave)} samples are too few for a frame")
-    times = _edges(
-        (np.arange(features.shape[-1]) * frames.hop - frames.lead + frames.win / 2) / rate, frames.hop / rate
-    )
+    first = (frames.win / 2 - frames.lead - frames.hop / 2) / rate  # where the first frame's cell begins
+    stride = math.prod(stage.stride for stage in later if isinstance(stage, StackFrames))
     figure = new_figure(10, 8)
     top, *panels = figure.subplots(4, sharex=True, height_ratios=[1, 2, 2, 2])
     top.plot(np.arange(len(wave)) / rate, wave.cpu().numpy(), linewidth=0.5)
     top.set(title="Waveform", xlim=(0, len(wave) / rate))
 
     def image(
-        panel: Any, title: str, values: np.ndarray, rows: np.ndarray, units: tuple[str, str], **style: Any
+        panel: Any, title: str, values: np.ndarray, rows: np.ndarray, hop: int, units: tuple[str, str], **style: Any
     ) -> None:
+        times = first + np.arange(values.shape[-1] + 1) * hop / rate
         mesh = panel.pcolormesh(times, _edges(rows, 1), values, rasterized=True, **style)
         panel.set(title=title, ylabel=units[0])
         figure.colorbar(mesh, ax=panel, label=units[1], pad=0.01)
@@ -58,9 +60,10 @@ def stages(module: nn.Module, waveform: Tensor) -> Any:
         (panels[1], f"{bank.n_mels} mel bands", bank(spectrum), bank.centers().cpu().numpy()),
     ):
         decibels = (20 / frames.power * values.clamp(min=1e-20).log10()).cpu().numpy()
-        image(panel, title, decibels, hz, ("Hz", "dB"), cmap="magma", vmin=np.nanmax(decibels) - _RANGE_DB)
+        image(panel, title, decibels, hz, frames.hop, ("Hz", "dB"), cmap="magma", vmin=np.nanmax(decibels) - _RANGE_DB)
     title, rows = f"{type(front_end).__name__}, each row standardised", np.arange(len(features))
-    image(panels[2], title, CMVN()(features).cpu().numpy(), rows, ("row", "deviations"), cmap="RdBu_r", vmin=-3, vmax=3)
+    standard = CMVN()(features).cpu().numpy()
+    image(panels[2], title, standard, rows, stride * frames.hop, ("row", "deviations"), cmap="RdBu_r", vmin=-3, vmax=3)
     panels[2].set_xlabel("seconds")
     panels[2].locator_params(axis="y", integer=True)
     return figure

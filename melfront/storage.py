@@ -1,15 +1,13 @@
 """Layers as versioned JSON."""
 
 import json
-import os
-import pickle
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import nn
 
 from melfront.config.checks import nearest
+from melfront.json_text import parse_json
 from melfront.layers.chroma import Chroma
 from melfront.layers.cmvn import CMVN
 from melfront.layers.compression import LogCompression
@@ -22,10 +20,12 @@ from melfront.layers.mfcc import MFCC, LogMel, MelSpectrogram
 from melfront.layers.pad_frames import PadFrames
 from melfront.layers.pcen import PCEN
 from melfront.layers.pipeline import Pipeline, split_stages
+from melfront.layers.presets import preset
 from melfront.layers.stack_frames import StackFrames
 from melfront.layers.stft import STFT
 
-FORMAT, VERSION = "melfront-config", 1
+FORMAT, VERSION = "melfront-config", 2  # 2 has more options and layers than 1, and presets by name
+_KEYS = ("type", "preset", "options", "learned")
 _LAYERS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
@@ -59,7 +59,7 @@ def _describe(layer: Any) -> dict[str, Any]:
     if _LAYERS.get(type(layer).__name__) is not type(layer):
         raise TypeError(f"{type(layer).__name__} has no JSON form; these have: {', '.join(_LAYERS)}")
     options = layer.config.options()
-    if isinstance(layer, FrontEnd) and layer.backend != "auto":
+    if isinstance(layer, FrontEnd | STFT) and layer.backend != "auto":
         options["backend"] = layer.backend
     learned = {name: values.tolist() for name, values in layer.state_dict().items()}
     return {"type": type(layer).__name__, "options": options, "learned": learned}
@@ -75,63 +75,43 @@ def to_json(module: nn.Module) -> str:
     return json.dumps(record, indent=1, allow_nan=False)
 
 
-def _rebuild(entry: Any) -> Any:
-    if not isinstance(entry, dict) or not all(isinstance(entry.get(key, {}), dict) for key in ("options", "learned")):
-        raise ValueError('each layer must be an object with a "type" and an object of "options"')
-    if str(entry.get("type")) not in _LAYERS:
-        raise ValueError(f"there is no layer {entry.get('type')!r}. {nearest(entry.get('type'), _LAYERS)}")
-    layer = _LAYERS[entry["type"]](**entry.get("options", {}))
+def _load(layer: nn.Module, learned: dict[str, Any]) -> None:
     try:
-        layer.load_state_dict({k: torch.tensor(v, dtype=torch.float64) for k, v in entry.get("learned", {}).items()})
-    except RuntimeError as error:
-        raise ValueError(f"the learned values do not fit the {entry['type']}: {error}") from None
-    return layer
+        values = {name: torch.tensor(numbers, dtype=torch.float64, device="cpu") for name, numbers in learned.items()}
+        if not all(one.isfinite().all() for one in values.values()):
+            raise ValueError("they must be finite")
+        layer.load_state_dict(values)
+    except (RuntimeError, TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"the learned values do not fit the {type(layer).__name__}: {error}") from None
+
+
+def _rebuild(entry: Any) -> list[Any]:
+    """An entry names one layer by its "type", or a chain of them by its "preset"."""
+    if not isinstance(entry, dict) or not all(isinstance(entry.get(key, {}), dict) for key in ("options", "learned")):
+        raise ValueError('each layer must be an object with a "type" or a "preset", and an object of "options"')
+    if unknown := sorted(entry.keys() - _KEYS):
+        raise ValueError(f"a layer has no key {unknown[0]!r}. {nearest(unknown[0], _KEYS)}")
+    kind, options = entry.get("type"), entry.get("options", {})
+    if "preset" in entry and kind is None:
+        front_end, stages = split_stages(preset(entry["preset"], **options))
+        layers = [front_end, *stages]
+    elif str(kind) not in _LAYERS:
+        raise ValueError(f"there is no layer {kind!r}. {nearest(kind, _LAYERS)}")
+    elif "preset" not in entry:
+        layers = [_LAYERS[str(kind)](**options)]
+    elif issubclass(_LAYERS[str(kind)], FrontEnd):
+        layers = [_LAYERS[str(kind)].preset(entry["preset"], **options)]
+    else:
+        raise ValueError(f"a preset is for MFCC, LogMel or MelSpectrogram, not for {kind}")
+    _load(layers[0], entry.get("learned", {}))
+    return layers
 
 
 def from_json(text: str | bytes) -> Any:
     """The layer that `to_json` described, or the Pipeline if there are several."""
-    try:
-        record = json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
-    except (json.JSONDecodeError, UnicodeDecodeError) as error:
-        raise ValueError(f"the config is not valid JSON: {error}") from None
+    record = parse_json(text, "the config")
     check_version(record, FORMAT, VERSION)
     if not isinstance(record.get("layers"), list) or not record["layers"]:
         raise ValueError('the config needs a list of "layers"')
-    first, *rest = map(_rebuild, record["layers"])
+    first, *rest = (layer for entry in record["layers"] for layer in _rebuild(entry))
     return Pipeline(first, *rest) if rest else first
-
-
-def _tensors(checkpoint: Any, prefix: str = "") -> Iterator[tuple[str, torch.Tensor]]:
-    if isinstance(checkpoint, torch.Tensor):
-        yield prefix, checkpoint
-    elif isinstance(checkpoint, Mapping):
-        for name, value in checkpoint.items():
-            yield from _tensors(value, f"{prefix}.{name}")
-
-
-def load_learned(module: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Take the learned values of `module` from the checkpoint of any model that held a layer like it.
-
-    The file is read as tensors alone, so it cannot run code.
-    """
-    try:
-        found = dict(_tensors(torch.load(path, map_location="cpu", weights_only=True)))
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError):
-        raise ValueError(f"{path} is not a checkpoint of plain tensors: save the model's state_dict()") from None
-    front_end, stages = split_stages(module)
-    banks = {key: values for key, values in found.items() if key.endswith(".filterbank.offsets")}
-    wanted: list[tuple[nn.Module, dict[str, torch.Tensor], tuple[int, ...]]] = [
-        (stage, {k: v for k, v in found.items() if k.endswith(".offsets") and v.dim() == 2}, stage.offsets.shape)
-        for stage in stages
-        if isinstance(stage, PCEN) and stage.learnable
-    ]
-    if banks or not wanted:
-        wanted.append((front_end.filterbank, banks, (front_end.filterbank.n_mels + 1,)))
-    for layer, candidates, shape in wanted:
-        name = type(layer).__name__
-        if len(candidates) != 1:
-            raise ValueError(f"{path} must hold the learned values of one {name}, but it has {len(candidates)}")
-        (values,) = candidates.values()
-        if values.shape != shape:
-            raise ValueError(f"the {name} in {path} has other sizes: give the options that it was trained with")
-        layer.load_state_dict({"offsets": values})

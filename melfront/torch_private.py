@@ -1,4 +1,8 @@
-"""Every private name of torch that melfront uses, each with what happens if a release of torch drops it."""
+"""Every private name of torch that melfront uses, each with what happens if a release of torch drops it.
+
+Beside these, the layers extend what every subclass of nn.Module inherits: `_buffers`, `_modules`, `_apply` and the two
+state_dict methods. Without those no layer can be built, which the first test shows.
+"""
 
 from typing import Any, TypeVar
 
@@ -67,16 +71,21 @@ def current_stream(device_index: int) -> int:
     return _raw_stream(device_index)
 
 
-def is_hooked(module: Any) -> bool:
+def is_hooked(module: nn.Module) -> bool:
     """Whether calling a module does more than its class's `forward`. If gone, it counts as hooked, so a front-end runs
-    its stages as modules, which is right and slower; but hooks for all modules then miss the stages."""
+    its stages as modules, which is right and slower."""
+    own = module.__dict__
     try:
-        if module._forward_hooks or module._forward_pre_hooks or module._backward_hooks or module._backward_pre_hooks:
+        if own["_forward_hooks"] or own["_forward_pre_hooks"] or own["_backward_hooks"] or own["_backward_pre_hooks"]:
             return True
-    except AttributeError:
+    except KeyError:
         return True
-    if "forward" in module.__dict__ and getattr(module.forward, "__func__", None) is not type(module).forward:
-        return True  # as accelerate hooks it
+    # accelerate replaces the method, and later puts it back.
+    return "forward" in own and getattr(own["forward"], "__func__", None) is not type(module).forward
+
+
+def has_global_hooks() -> bool:
+    """Whether a hook is registered for all modules. If gone, such hooks miss a front-end's stages."""
     return any(_GLOBAL_HOOKS)
 
 

@@ -111,3 +111,61 @@ def test_onnx(turn, name, tmp_path):
         )
         assert max_error(result, module(*data[:inputs])) < 2e-3
     assert [path.name for path in tmp_path.iterdir()] == ["model.onnx"]
+
+
+@pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.parametrize("name", ["kaldi", pytest.param("whisper", marks=pytest.mark.exhaustive)])
+def test_torch_export_with_a_fixed_batch_and_a_named_time(name, batch):
+    module, other = variant(name, 1), (OTHER[0][:batch], OTHER[1][:batch])
+    example, shapes = (noise(batch, 16000), torch.full((batch,), 9000)), ({1: torch.export.Dim("time", min=2048)}, None)
+    program = torch.export.export(module, example, dynamic_shapes=shapes)
+    assert max_error(program.module()(*other), module(*other)) < 2e-3
+
+
+class Pooled(nn.Module):
+    """Silence shows whether its tiny offsets survive."""
+
+    def __init__(self):
+        super().__init__()
+        self.small = melfront.LogMel(16000, 8, log="ln", log_offset=1e-9, log_floor=1e-30)
+        self.rooted = melfront.LogMel(16000, 8, log="ln", power=1, power_offset=1e-9, learnable=True)
+        self.head = nn.Conv1d(16, 4, 3)
+
+    def forward(self, wave):
+        return self.head(torch.cat([self.small(wave), self.rooted(wave)], 1)).mean(-1)
+
+
+@pytest.mark.parametrize("ours", [False, True])
+def test_a_whole_model_in_onnx(ours, tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    model, path, wave = Pooled().eval(), tmp_path / "model.onnx", OTHER[0] * torch.arange(5)[:, None]
+    if ours:
+        melfront.export_onnx(model, path)
+        assert b".py" not in path.read_bytes()
+    else:
+        shapes = ({0: "batch", 1: "samples"},)
+        torch.onnx.export(model, EXAMPLE[:1], path, input_names=["waveform"], dynamic_shapes=shapes, verbose=False)
+    (result,) = runtime.InferenceSession(path).run(None, {"waveform": wave.numpy()})
+    assert max_error(result, model(wave)) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_older_onnx_exporter_is_told_the_way():
+    pytest.importorskip("onnx")
+    with pytest.raises(RuntimeError, match="dynamo=True"):
+        torch.onnx.export(melfront.MFCC(16000), EXAMPLE[:1], io.BytesIO(), dynamo=False)
+
+
+@pytest.mark.parametrize(
+    "build", [Classifier, lambda: variant("kaldi", 0), lambda: variant("kaldi", 3), lambda: melfront.STFT(16000)]
+)
+def test_fx(build):
+    module = build()
+    assert torch.equal(torch.fx.symbolic_trace(module)(*OTHER), module(*OTHER))
+
+
+def test_fx_takes_each_stage_as_one_node():
+    model = nn.Sequential(melfront.STFT(16000), melfront.MelFilterbank(16000), melfront.PCEN(), melfront.Deltas())
+    traced = torch.fx.symbolic_trace(model)
+    assert [node.op for node in traced.graph.nodes].count("call_module") == 4
+    assert torch.equal(traced(OTHER[0]), model(OTHER[0]))

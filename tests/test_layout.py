@@ -11,7 +11,7 @@ LEVELS = [
     {"cli"},
     {"corpus"},
     {"music"},
-    {"export", "interop", "inverse", "losses", "plot", "storage", "streaming", "training"},
+    {"checkpoints", "export", "interop", "inverse", "losses", "plot", "storage", "streaming", "training"},
     {"layers"},
     {"kernels"},
     {"portable"},

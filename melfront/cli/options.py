@@ -63,7 +63,7 @@ def build_module(
     **options: Any,
 ) -> Any:
     """`options` that are None were not given; `forced` ones apply unless there is a config."""
-    from melfront.storage import load_learned
+    from melfront.checkpoints import load_learned
 
     given = {name: value for name, value in options.items() if value is not None}
     if config is None:

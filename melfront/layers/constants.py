@@ -53,10 +53,15 @@ class ConstantKeeper(nn.Module):
 
     def restore_constants(self) -> None:
         """Undo a cast that went around `to`, as FSDP's does. Each call of the layer does this first."""
-        for buffer in self._buffers.values():
-            if buffer is not None and buffer.dtype in (torch.float16, torch.bfloat16) and self._masters:
-                self._run_eagerly(self._refill)
-                return
+        self._undo_casts()
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Any:
+        """torch.export gathers the buffers this way before it calls the layer, and FSDP before it casts them back."""
+        if torch.compiler.is_exporting():
+            self.restore_constants()
+        else:
+            self._undo_casts()
+        return super().named_modules(*args, **kwargs)
 
     def reset_parameters(self) -> None:
         """Start from the fixed layer. Frameworks call this on a model that they take off the meta device."""
@@ -81,6 +86,16 @@ class ConstantKeeper(nn.Module):
             values = values - values.astype(np.float64 if like.dtype == torch.float64 else np.float32)
         self.register_buffer(name, wide_tensor(values, like), persistent=False)
 
+    def _undo_casts(self) -> None:
+        for name, buffer in self._buffers.items():
+            if buffer is not None and buffer.dtype in (torch.float16, torch.bfloat16) and self._can_refill(name):
+                self._run_eagerly(self._refill)
+                return
+
+    def _can_refill(self, name: str) -> bool:
+        """Whether `_refill` gives this buffer its values."""
+        return self._is_constant(name)
+
     def _refill(self) -> None:
         for name in filter(self._is_constant, list(self._buffers)):
             self._place(name, getattr(self, name))
@@ -99,7 +114,7 @@ class ConstantKeeper(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow every move and cast, then fill the constants again: `half` and `to_empty` lose their values."""
         self.restore_constants()
-        before = {name: buffer for name, buffer in self._buffers.items() if self._is_constant(name)}
+        before = {name: buffer for name, buffer in self._buffers.items() if self._can_refill(name)}
         unset = [name for name, parameter in self.named_parameters(recurse=False) if parameter.is_meta]
 
         def move(tensor: Tensor) -> Tensor:
@@ -113,9 +128,8 @@ class ConstantKeeper(nn.Module):
         super()._apply(move if before else fn, recurse)
         for name in unset:
             self.get_parameter(name).data.zero_()
-        for name, buffer in before.items():
-            if self._buffers[name] is not buffer:
-                self._place(name, getattr(self, name))
+        if any(self._buffers[name] is not buffer for name, buffer in before.items()):
+            self._refill()
         return self
 
     def __setattr__(self, name: str, value: Any) -> None:

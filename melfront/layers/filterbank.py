@@ -3,7 +3,6 @@
 import dataclasses
 import types
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -136,16 +135,12 @@ class MelFilterbank(Layer):
     def constant(self, name: str, dtype: torch.dtype) -> Tensor:
         if self._frozen_offsets and self._has_new_offsets():
             self._run_eagerly(self._follow_offsets)
-        return super().constant(name, dtype)
+        return Layer.constant(self, name, dtype)
 
     def restore_constants(self) -> None:
         if self._frozen_offsets and self._has_new_offsets():
             self._run_eagerly(self._follow_offsets)
         super().restore_constants()
-
-    def train(self, mode: bool = True) -> Self:
-        self.restore_constants()  # torch.export would look too late
-        return super().train(mode)
 
     def _writes(self) -> int:
         """DistributedDataParallel writes every buffer at each step. Writes that reach the weights too do not count."""
@@ -153,8 +148,6 @@ class MelFilterbank(Layer):
         return torch_private.write_count(buffers["offsets"]) - torch_private.write_count(buffers["weights"])
 
     def _has_new_offsets(self) -> bool:
-        if torch.compiler.is_exporting():
-            return False
         if self._buffers["offsets"] is not self._followed.offsets:
             return True
         return not torch.compiler.is_compiling() and self._writes() != self._followed.writes
@@ -189,13 +182,8 @@ class MelFilterbank(Layer):
         else:
             super()._reset_learned(name)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.restore_constants()
-        before = self._buffers.get("offsets")
-        super()._apply(fn, recurse)
-        if self._buffers.get("offsets") is not before:
-            self._place_offsets()
-        return self
+    def _can_refill(self, name: str) -> bool:
+        return name == "offsets" or super()._can_refill(name)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
         key, can_freeze = prefix + "offsets", not self.learnable and self.config.filters is None

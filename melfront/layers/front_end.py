@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.fx import Proxy
 from typing_extensions import Self, Unpack
 
-from melfront import presets, torch_private
+from melfront import presets
 from melfront.config.front_end import FrontEndConfig, FrontEndOptions, option_names
 from melfront.config.plan import Plan, encode, make_plan, without_duration
 from melfront.kernels import dispatch
@@ -37,6 +37,7 @@ from melfront.portable import chain
 from melfront.portable.dither import repeating_noise
 from melfront.portable.energy import adjust_energy, without_c0
 from melfront.portable.learned_bank import Centres
+from melfront.torch_private import has_global_hooks, is_hooked
 
 _KINDS: dict[str, Any] = {"stft": STFT, "filterbank": MelFilterbank, "compression": LogCompression, "dct": DCT}
 
@@ -146,13 +147,13 @@ class FrontEnd(Layer):
         raise NotImplementedError
 
     def _why_not_fused(self) -> str:
+        stages = self._modules
         for name in self._stage_modules:
-            stage = self._modules[name]
-            if type(stage) is not _KINDS[name]:
+            if type(stage := stages[name]) is not _KINDS[name]:
                 return f"{name} is a {type(stage).__name__}, so the stages run as modules"
-            if torch_private.is_hooked(stage):
+            if is_hooked(stage):
                 return f"{name} is hooked, so the stages run as modules"
-        return ""
+        return "all modules are hooked, so the stages run as modules" if has_global_hooks() else ""
 
     def _by_stages(self, waveform: Tensor, lengths: Tensor | None, is_excerpt: bool) -> Tensor:
         if is_excerpt and (self._has_dither or self.plan.frames.duration > 0):

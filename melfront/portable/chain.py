@@ -8,6 +8,7 @@ from melfront.portable.blocks import frame_blocks, has_no_frames, join_blocks, n
 from melfront.portable.compression import compress
 from melfront.portable.dct import apply_dct
 from melfront.portable.energy import frame_energy, with_energy_row
+from melfront.portable.export_forms import frames_times
 from melfront.portable.framing import frame_counts, keep_frames
 from melfront.portable.products import matmul
 from melfront.portable.spectrum import power_spectrum
@@ -35,7 +36,7 @@ def features(
         if plan.energy != "none":
             energies.append(values.sum(-1, True) if plan.energy == "spectrum" else frame_energy(frames, window, plan))
         if weights is not None and plan.log_place != "bins":
-            values = matmul(values, weights.t())  # 2. filters
+            values = frames_times(values, weights.t())  # 2. filters
         blocks.append(values)
     values = join_blocks(blocks, wave.shape[0])
     if plan.log_place != "none":

@@ -5,13 +5,14 @@ from torch import Tensor
 
 from melfront.config.plan import FrameFields, FramePlan
 from melfront.portable.blocks import frame_blocks, has_no_frames, join_blocks, no_frames
+from melfront.portable.export_forms import merge_items
 from melfront.portable.framing import frame_counts, keep_frames
 from melfront.portable.products import matmul
 
 
 def _by_octave(frames: Tensor, kernels: Tensor, widths: list[int]) -> Tensor:
     """(batch, frames, win) -> power, (batch, frames, bins). A higher octave reads only the middle of a frame."""
-    columns = frames.contiguous().flatten(0, 1).t()
+    columns = merge_items(frames).t()
     parts: list[Tensor] = []
     for width, kernel in zip(widths, kernels.split(widths, 1)):
         parts.append(matmul(kernel, columns.narrow(0, (widths[0] - width) // 2, width)))

@@ -6,6 +6,7 @@ from torch import Tensor
 from melfront.config.plan import FrameFields, FramePlan
 from melfront.portable.blocks import has_no_frames, no_frames
 from melfront.portable.capture import is_onnx
+from melfront.portable.export_forms import rfft
 from melfront.portable.framing import frame_counts, frames_of, keep_frames
 from melfront.portable.onnx_forms import squared_magnitude_by_products
 from melfront.portable.small_constants import plus
@@ -28,7 +29,7 @@ def squared_magnitude(frames: Tensor, n_fft: int) -> Tensor:
     if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
         if is_onnx():
             return squared_magnitude_by_products(frames, n_fft)
-    real, imag = torch.view_as_real(torch.fft.rfft(frames, n_fft)).unbind(-1)
+    real, imag = torch.view_as_real(rfft(frames, n_fft)).unbind(-1)
     return torch.addcmul(real * real, imag, imag)
 
 
@@ -54,5 +55,5 @@ def complex_spectrum(wave: Tensor, lengths: Tensor | None, window: Tensor, inset
         nothing = no_frames(wave, None, plan.n_fft // 2 + 1, plan)
         return torch.complex(nothing, nothing)
     frames = torch.nn.functional.pad(apply_window(frames_of(wave, lengths, plan), window, plan), [inset, 0])
-    spectrum = torch.fft.rfft(frames, plan.n_fft).transpose(1, 2)
+    spectrum = rfft(frames, plan.n_fft).transpose(1, 2)
     return keep_frames(spectrum, None if lengths is None else frame_counts(lengths, plan))
