@@ -30,7 +30,7 @@ def recorded_pair(folder):
 
 
 @every_loss
-@pytest.mark.parametrize("length", [10240, 10241, 10431])
+@pytest.mark.parametrize("length", [10241, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (10240, 10431))])
 def test_value_and_gradient_equal_the_originals(name, length):
     original, rate = LOSS_ORIGINALS[name]
     estimate, target = pair(rate, length)
@@ -98,7 +98,7 @@ def test_equal_silent_and_empty_signals_cost_nothing(name):
         assert value == 0 and not gradient.any()
 
 
-@every_loss
+@pytest.mark.parametrize("name", ["encodec", "auraloss", pytest.param("dac", marks=pytest.mark.exhaustive)])
 def test_channels_autocast_and_script(name):
     loss, (estimate, target) = SpectralLoss.preset(name), (wave.reshape(2, 2, 4000) for wave in pair(24000, 8000))
     lengths = torch.tensor([4000, 2500])
@@ -107,6 +107,16 @@ def test_channels_autocast_and_script(name):
         assert torch.equal(loss(estimate, target, lengths), expected)
     assert relative_error(torch.jit.script(loss)(estimate, target, lengths), expected) < 1e-5
     assert not loss.state_dict()
+
+
+@every_loss
+def test_a_gradient_penalty(name):
+    def second_derivative(backend):
+        gradient = torch.autograd.grad(SpectralLoss.preset(name, backend=backend)(x, y), x, create_graph=True)[0]
+        return torch.autograd.grad(gradient.square().sum(), x)[0]
+
+    x, y = noise(2, 3000).requires_grad_(), noise(2, 3000)
+    assert relative_error(second_derivative("auto"), second_derivative("portable")) < 1e-2
 
 
 def test_a_keyword_changes_a_weight():

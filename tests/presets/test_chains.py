@@ -1,6 +1,7 @@
 """What holds for every `melfront.preset`."""
 
 import io
+import json
 import warnings
 
 import pytest
@@ -13,8 +14,9 @@ from tests.helpers import clip, max_error, melfront_command, noise, relative_err
 
 GIVEN_MATRIX = {"speechbrain", "essentia"}
 WHOLE_CLIP = {"librosa", "torchaudio", "whisper", "logan", "nemo", "wespeaker", "w2v_bert", "speechbrain"}
-EXAMPLE = noise(2, 16000), torch.tensor([16000, 9000])
-OTHER = noise(4, 23456), torch.tensor([23456, 5000, 20000, 0])
+_seeded = torch.Generator().manual_seed(0)
+EXAMPLE = 0.1 * torch.randn(2, 16000, generator=_seeded), torch.tensor([16000, 9000])
+OTHER = 0.1 * torch.randn(4, 23456, generator=_seeded), torch.tensor([23456, 5000, 20000, 0])
 
 every_preset = pytest.mark.parametrize("name", PRESETS)
 
@@ -99,7 +101,9 @@ def test_torch_export(name):
 def test_onnx(name, tmp_path):
     runtime, module = pytest.importorskip("onnxruntime"), melfront.preset(name)
     melfront.export_onnx(module, tmp_path / "model.onnx", lengths=True)
-    for wave, lengths in (OTHER, (1e-4 * OTHER[0], OTHER[1])):  # so quiet that the small offsets count
+    # So quiet that the small offsets count. Far below nemo's, its CMVN would divide rounding by almost nothing.
+    quiet = 1e-2 if name == "nemo" else 1e-4
+    for wave, lengths in (OTHER, (quiet * OTHER[0], OTHER[1])):
         inputs = {"waveform": wave.numpy(), "lengths": lengths.numpy()}
         (result,) = runtime.InferenceSession(tmp_path / "model.onnx").run(["features"], inputs)
         assert max_error(result, module(wave, lengths)) < 2e-3
@@ -124,6 +128,14 @@ def test_json_round_trip_with_no_state_and_no_warning(name):
         module = melfront.preset(name)
     assert not module.state_dict()
     assert torch.equal(melfront.from_json(melfront.to_json(module))(*EXAMPLE), module(*EXAMPLE))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_json_config_takes_the_name(name):
+    config = {"format": "melfront-config", "version": 2, "layers": [{"preset": name, "options": {"hop_length": 100}}]}
+    assert torch.equal(
+        melfront.from_json(json.dumps(config))(*EXAMPLE), melfront.preset(name, hop_length=100)(*EXAMPLE)
+    )
 
 
 def test_sizes_of_ones_own_still_get_the_warning():
