@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 
 import typer
+from torch import nn
 
 import melfront
 from melfront.cli import app
@@ -13,8 +14,8 @@ from melfront.corpus.run import Summary
 from melfront.presets import PRESETS
 from melfront.presets.losses import LOSSES
 
-# Methods that one layer offers to another, or to torch. They are no promise to users.
-INTERNAL = {"constant", "excerpt", "extra_repr", "for_kernel", "prepare", "resume", "window_for"}
+# Methods that one layer offers to another. They are no promise to users.
+INTERNAL = {"constant", "excerpt", "for_kernel", "prepare", "resume", "window_for"}
 CONFIGS = [
     *STAGES.values(),
     postprocessing.CMVNConfig,
@@ -39,7 +40,10 @@ def _parameters(name, function):
 def _members(name, value):
     yield from _parameters(name, value)
     bases = [base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("melfront")]
-    for member in sorted({key for base in bases for key in vars(base) if not key.startswith("_")} - INTERNAL):
+    from_torch = set(vars(nn.Module)) - {"forward"} if nn.Module in getattr(value, "__mro__", ()) else set()
+    for member in sorted(
+        {key for base in bases for key in vars(base) if not key.startswith("_")} - INTERNAL - from_torch
+    ):
         found = getattr(value, member)
         if isinstance(found, property):
             yield f"{name}.{member}"
