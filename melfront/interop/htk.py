@@ -69,7 +69,8 @@ def from_htk(settings: Mapping[str, Any], sample_rate: int = 16000, **overrides:
     if base == "MFCC":
         c0 = "0" in letters
         options |= {"n_mfcc": htk["NUMCEPS"] + c0, "c0": "last" if c0 else None, "lifter": htk["CEPLIFTER"]}
-    front_end = (MFCC if base == "MFCC" else LogMel).preset("htk", **options | dict(overrides))
+    options.update(overrides)
+    front_end = (MFCC if base == "MFCC" else LogMel).preset("htk", **options)
     stages: list[nn.Module] = []
     if "Z" in letters:
         stages.append(CMVN(variance=False, rows=front_end.n_features - ("E" in letters)))

@@ -174,5 +174,6 @@ def from_kaldi(
         layer = MelSpectrogram
     if kaldi["subtract-mean"]:
         stages.append(CMVN(variance=False))
-    front_end = layer.preset("kaldi", **options | dict(overrides))
+    options.update(overrides)
+    front_end = layer.preset("kaldi", **options)
     return Pipeline(front_end, *stages) if stages else front_end
