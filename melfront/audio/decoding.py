@@ -82,7 +82,7 @@ def _then_check(blocks: Iterator[np.ndarray], view: FileView) -> Iterator[np.nda
 
 
 @contextlib.contextmanager
-def decode(source: Source, streamed: bool = False) -> Iterator[Decoded]:
+def decode(source: Source, *, streamed: bool = False) -> Iterator[Decoded]:
     """The samples of a path or an open file. `streamed` says that a program piped it out, so its sizes may be wrong."""
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(open_file(source)) if isinstance(source, str | os.PathLike) else source

@@ -57,7 +57,7 @@ class Mp3Seeker:
                 start += len(block)
                 yield block
             self._is_run_over = True
-        while (block := next(self._audio.blocks, None)) is not None:
+        for block in self._audio.blocks:  # an earlier call may have begun it
             wanted, self._in_order = block[max(start - self._in_order, 0) :], self._in_order + len(block)
             if len(wanted):
                 yield wanted

@@ -1,4 +1,4 @@
-"""A whole file as mono samples at a chosen rate."""
+"""A file as mono samples at a chosen rate."""
 
 import os
 from collections.abc import Iterator
@@ -8,31 +8,16 @@ import numpy as np
 from melfront.audio.decoded import AudioError
 from melfront.audio.decoding import Source, decode
 from melfront.audio.resampling import resampled
-
-
-def mono(block: np.ndarray, channel: int | None) -> np.ndarray:
-    """One channel of (samples, channels), or their average."""
-    channels = block.shape[1]
-    if channel is not None and channel >= channels:
-        raise AudioError(f"it has no channel {channel}: its {channels} are counted from 0")
-    if channel is not None or channels == 1:
-        return np.ascontiguousarray(block[:, channel or 0])
-    with np.errstate(over="ignore", invalid="ignore"):  # `finite` names these
-        return sum(block.T[1:], block[:, 0]) / np.float32(channels)  # `mean` is slow along so short an axis
-
-
-def finite(samples: np.ndarray) -> np.ndarray:
-    if not np.isfinite(samples).all():
-        raise AudioError("it holds samples that are NaN or infinite")
-    return samples
+from melfront.audio.segments import segment, span
 
 
 def read_blocks(
-    source: Source, sample_rate: int, channel: int | None = None, streamed: bool = False
-) -> Iterator[np.ndarray]:
+    path: Source, sample_rate: int, channel: int | None = None, offset: float = 0.0, duration: float | None = None,
+    streamed: bool = False,
+) -> Iterator[np.ndarray]:  # fmt: skip
     """Mono float32 at `sample_rate`, a bounded block at a time. Channels are averaged unless one is chosen."""
-    with decode(source, streamed) as audio:
-        yield from resampled((finite(mono(block, channel)) for block in audio.blocks), audio.rate, sample_rate)
+    with decode(path, streamed=streamed) as audio:
+        yield from resampled(segment(audio, channel, *span(offset, duration, audio.rate)), audio.rate, sample_rate)
 
 
 def read(

@@ -1,19 +1,39 @@
 """Segments of a recording. Each has the samples that decoding the whole has there, whatever the format."""
 
-import os
 import tempfile
 from collections.abc import Iterator
-from typing import IO
+from pathlib import Path
 
 import numpy as np
 
 from melfront.audio import decoded
 from melfront.audio.decoded import AudioError, Decoded
-from melfront.audio.reading import finite, mono
 
 _OVERSHOOT = 0.5  # seconds by which a segment may end past its recording, as in Kaldi
 _IN_MEMORY = 1 << 26  # bytes
 _SAMPLE = 4  # bytes
+
+
+def _mono(block: np.ndarray, channel: int | None) -> np.ndarray:
+    """One channel of (samples, channels), or their average."""
+    channels = block.shape[1]
+    if channel is not None and channel >= channels:
+        raise AudioError(f"it has no channel {channel}: its {channels} are counted from 0")
+    if channel is not None or channels == 1:
+        return np.ascontiguousarray(block[:, channel or 0])
+    with np.errstate(over="ignore", invalid="ignore"):  # `_finite` names these
+        return sum(block.T[1:], block[:, 0]) / np.float32(channels)  # `mean` is slow along so short an axis
+
+
+def _finite(samples: np.ndarray) -> np.ndarray:
+    if not np.isfinite(samples).all():
+        raise AudioError("it holds samples that are NaN or infinite")
+    return samples
+
+
+def span(offset: float, duration: float | None, rate: int) -> tuple[int, int | None]:
+    """The first sample, and the one after the last. Segments that touch in seconds touch in samples too."""
+    return round(offset * rate), None if duration is None else round((offset + duration) * rate)
 
 
 def _check_inside(start: int, stop: int | None, reached: int, rate: int) -> None:
@@ -26,7 +46,7 @@ def segment(audio: Decoded, channel: int | None, start: int, stop: int | None) -
     blocks, position = (audio.blocks_from(start), start) if start and audio.blocks_from else (audio.blocks, 0)
     for block in blocks:
         if len(inside := block[max(start - position, 0) : None if stop is None else stop - position]):
-            yield finite(mono(inside, channel))
+            yield _finite(_mono(inside, channel))
         position += len(block)
         if stop is not None and position >= stop:
             break
@@ -40,10 +60,11 @@ class Segments:
     folder `scratch` if they are many.
     """
 
-    def __init__(self, audio: Decoded, channel: int | None, scratch: str | os.PathLike[str] | None = None) -> None:
+    def __init__(self, audio: Decoded, channel: int | None, scratch: Path | None = None) -> None:
         self.rate = audio.rate
-        self._audio, self._blocks, self._channel, self._scratch = audio, audio.blocks, channel, scratch
-        self._kept = self._new_store()
+        self._audio, self._blocks, self._channel = audio, audio.blocks, channel
+        folder = None if scratch is None else str(scratch)
+        self._kept = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder)  # noqa: SIM115
         self._first = self._end = 0  # `_kept` holds these samples of the recording
         self._fault: AudioError | None = None
 
@@ -60,12 +81,13 @@ class Segments:
         position = start
         while position != stop and (position < self._end or self._decode_more()):
             count = min(self._end - position, decoded.BLOCK, decoded.BLOCK if stop is None else stop - position)
-            yield finite(self._kept_samples(position, count))
+            yield _finite(self._kept_samples(position, count))
             position += count
         _check_inside(start, stop, position, self.rate)
 
-    def _new_store(self) -> IO[bytes]:
-        return tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=self._scratch and os.fspath(self._scratch))
+    def _keep(self, index: int, samples: np.ndarray) -> None:
+        self._kept.seek(_SAMPLE * index)
+        self._kept.write(samples.data)
 
     def _kept_samples(self, position: int, count: int) -> np.ndarray:
         self._kept.seek(_SAMPLE * (position - self._first))
@@ -77,12 +99,11 @@ class Segments:
         try:
             if (block := next(self._blocks, None)) is None:
                 return False
-            samples = mono(block, self._channel)
+            samples = _mono(block, self._channel)
         except AudioError as error:
             self._fault = error
             raise
-        self._kept.seek(_SAMPLE * (self._end - self._first))
-        self._kept.write(samples.data)
+        self._keep(self._end - self._first, samples)
         self._end += len(samples)
         return True
 
@@ -95,9 +116,7 @@ class Segments:
             if not self._decode_more():
                 return
         # Drop what is behind only once it outweighs what is ahead, so that the copying stays linear.
-        if start - self._first > max(self._end - start, 8 * decoded.BLOCK):
-            ahead = self._new_store()
+        if start - self._first > self._end - start:
             for position in range(start, self._end, decoded.BLOCK):
-                ahead.write(self._kept_samples(position, min(decoded.BLOCK, self._end - position)).data)
-            self._kept.close()
-            self._kept, self._first = ahead, start
+                self._keep(position - start, self._kept_samples(position, min(decoded.BLOCK, self._end - position)))
+            self._first = start

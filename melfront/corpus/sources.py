@@ -14,15 +14,13 @@ import numpy as np
 from melfront.audio import AudioError, decode
 from melfront.audio.decoded import Decoded
 from melfront.audio.resampling import resampled
-from melfront.audio.segments import Segments, segment
+from melfront.audio.segments import Segments, segment, span
 from melfront.corpus.inputs.archives import Archives
 from melfront.corpus.items import Item
 
 
 def _span(item: Item, rate: int) -> tuple[int, int | None]:
-    """The item's first sample, and the one after its last."""
-    scale = 1 if item.in_samples else rate
-    return round(item.offset * scale), None if item.duration is None else round((item.offset + item.duration) * scale)
+    return span(item.offset, item.duration, 1 if item.in_samples else rate)
 
 
 def _run(command: str, folder: str, scratch: Path) -> BinaryIO:

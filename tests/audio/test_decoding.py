@@ -129,3 +129,11 @@ def test_a_streamed_header_and_nan(tmp_path):
     soundfile.write(tmp_path / "nan.wav", np.array([0, np.nan]), 16000, "FLOAT")
     with pytest.raises(AudioError, match="NaN"):
         read(tmp_path / "nan.wav", 16000)
+
+
+def test_the_import_that_the_first_examples_used(tmp_path):
+    from melfront.corpus import audio
+
+    soundfile.write(path := tmp_path / "a.flac", clip().numpy(), 16000)
+    assert max_error(audio.read(path, 16000), clip()) == 0
+    assert max_error(np.concatenate(list(audio.read_blocks(path, 16000, None, 1, 0.5))), clip()[16000:24000]) == 0

@@ -13,7 +13,7 @@ from melfront.corpus import compute, shard, sources
 from melfront.corpus.batches import Batcher
 from melfront.corpus.items import Item
 from tests.audio.files import encoded, plain_decode
-from tests.helpers import clip, max_error, noise, run_python
+from tests.helpers import ROOT, clip, max_error, noise, run_python, shared
 
 NO_MEMORY = [
     torch.OutOfMemoryError(),
@@ -160,3 +160,24 @@ def test_no_room_for_a_long_segment_stops_the_run_in_a_line(tmp_path):
     )
     result = run_python("-c", code, "extract", tmp_path / "m.csv", "-o", tmp_path / "out", "-j", 1, check=False)
     assert (result.returncode, result.stderr.count("\n"), "File too large" in result.stderr) == (1, 1, True)
+
+
+@pytest.mark.exhaustive
+def test_the_cuda_back_end_in_the_emulator(corpus, tmp_path):
+    """Batches, whose padding is raw memory, and blocks. The emulator needs a process without Triton's interpreter."""
+    pytest.importorskip("cuda.bindings")
+    pytest.importorskip("triton", reason="the emulator needs the disassembler in Triton's wheel")
+    soundfile.write(corpus[0] / "d.wav", clip()[:18000].numpy(), 16000)
+    code = """
+import sys, gpusim, melfront, melfront.corpus.compute as compute, melfront.corpus.shard as shard
+shard.LONG, compute._shards = 30000, lambda journal, _: iter([([item for item, _ in journal.pending()], 1)])
+with gpusim.cuda_on("sm_89") as launches:
+    summary = melfront.extract(sys.argv[1], sys.argv[2], melfront.preset("nemo", backend="cuda"))
+print(summary.written, "melfront_forward" in {launch.name for launch in launches})
+"""
+    path = f"{ROOT}:{shared('tools/gpusim').parent}"
+    result = run_python("-c", code, corpus[0], tmp_path / "out", PYTHONPATH=path, TRITON_INTERPRET="0")
+    assert result.stdout.split() == ["4", "True"]
+    for name, wave in {**corpus[1], "d": clip()[:18000]}.items():
+        expected = melfront.preset("nemo", backend="portable").eval()(wave.double())
+        assert max_error(np.load(tmp_path / f"out/{name}.npy").T, expected) < 1e-3, name
