@@ -73,7 +73,7 @@ def stages(module: nn.Module, waveform: Tensor) -> Any:
 def filterbank(module: nn.Module) -> Any:
     """The fixed filters above the module's own, and how far each centre has moved."""
     bank = module if isinstance(module, MelFilterbank) else split_stages(module)[0].filterbank
-    fixed = MelFilterbank(**bank.config.options() | {"learnable": False})
+    fixed = MelFilterbank(**bank.config.replace(learnable=False).options())
     hz, figure = np.fft.rfftfreq(bank.config.n_fft, 1 / bank.config.sample_rate), new_figure(10, 6)
     above, below, moves = figure.subplots(3, sharex=True)
     for panel, title, layer in ((above, "Fixed", fixed), (below, "Learned", bank)):

@@ -57,3 +57,10 @@ def test_live_draws_bars_on_a_terminal(corpus):
     os.close(screen)
     assert run.returncode == 0
     assert all(part in drawn.decode() for part in ("█", "0.1 s", "0.6 s"))
+
+
+@pytest.mark.parametrize(("name", "seconds"), [("funasr", 1.0), ("ast", 10.24)])
+def test_stacked_or_padded_frames_keep_their_own_times(name, seconds):
+    panels = melfront.plot.stages(melfront.preset(name), 0.1 * torch.randn(16000)).axes[1:4]
+    ends = [panel.collections[0].get_coordinates()[0, -1, 0] for panel in panels]
+    assert ends == pytest.approx([1, 1, seconds], abs=0.06)

@@ -53,14 +53,15 @@ class ConstantKeeper(nn.Module):
 
     def restore_constants(self) -> None:
         """Undo a cast that went around `to`, as FSDP's does. Each call of the layer does this first."""
-        self._undo_casts()
+        for name, buffer in self._buffers.items():
+            if buffer is not None and buffer.dtype in (torch.float16, torch.bfloat16) and self._can_refill(name):
+                self._run_eagerly(self._refill)
+                return
 
     def named_modules(self, *args: Any, **kwargs: Any) -> Any:
         """torch.export gathers the buffers this way before it calls the layer, and FSDP before it casts them back."""
-        if torch.compiler.is_exporting():
+        if not self._unfilled and not torch.compiler.is_compiling():  # else a loader or a compiler is at work
             self.restore_constants()
-        else:
-            self._undo_casts()
         return super().named_modules(*args, **kwargs)
 
     def reset_parameters(self) -> None:
@@ -85,12 +86,6 @@ class ConstantKeeper(nn.Module):
         if name.endswith(_RESIDUAL):
             values = values - values.astype(np.float64 if like.dtype == torch.float64 else np.float32)
         self.register_buffer(name, wide_tensor(values, like), persistent=False)
-
-    def _undo_casts(self) -> None:
-        for name, buffer in self._buffers.items():
-            if buffer is not None and buffer.dtype in (torch.float16, torch.bfloat16) and self._can_refill(name):
-                self._run_eagerly(self._refill)
-                return
 
     def _can_refill(self, name: str) -> bool:
         """Whether `_refill` gives this buffer its values."""

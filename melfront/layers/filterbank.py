@@ -1,6 +1,5 @@
 """Triangular filters on a warped frequency scale, fixed or learnable."""
 
-import dataclasses
 import types
 import warnings
 from typing import Any
@@ -96,7 +95,7 @@ class MelFilterbank(Layer):
 
     def for_kernel(self, dtype: torch.dtype) -> Centres:
         """What a back end needs to build a learnable bank's weights. It does so at each call, so none is stale."""
-        offsets = self.offsets
+        offsets: Tensor = self.offsets
         if torch.jit.is_scripting():
             corners = exact(self.corners, self.corners_residual, dtype)
             bins = exact(self.bins, self.bins_residual, dtype)
@@ -117,7 +116,7 @@ class MelFilterbank(Layer):
             if offsets is None or not is_whole or (offsets.is_meta and torch_private.is_hooked(self)):
                 raise RuntimeError("the bank is sharded or offloaded: freeze it before that, or load it into a new one")
             del self.offsets
-            self.__dict__.update(learnable=False, config=dataclasses.replace(self.config, learnable=False))
+            self.__dict__.update(learnable=False, config=self.config.replace(learnable=False))
             self._fix_at([0.0] * len(offsets) if offsets.is_meta else offsets.tolist())
         return self
 

@@ -147,7 +147,7 @@ class FrontEnd(Layer):
         raise NotImplementedError
 
     def _why_not_fused(self) -> str:
-        stages = self._modules
+        stages: Any = self._modules
         for name in self._stage_modules:
             if type(stage := stages[name]) is not _KINDS[name]:
                 return f"{name} is a {type(stage).__name__}, so the stages run as modules"
