@@ -1,5 +1,6 @@
 """A front-end and the stages after it."""
 
+import math
 import operator
 import warnings
 from typing import Any
@@ -13,6 +14,7 @@ from melfront.layers.front_end import FrontEnd
 from melfront.layers.fx import record_call
 from melfront.layers.inputs import as_lengths, as_samples
 from melfront.layers.pad_frames import PadFrames
+from melfront.layers.pcen import PCEN
 
 
 class Pipeline(nn.Module):
@@ -21,19 +23,23 @@ class Pipeline(nn.Module):
     >>> Pipeline(MFCC(16000), Deltas(), CMVN(), nn.Dropout(0.1))(waveform, lengths)
 
     A stage takes them as the second argument of `forward`. One that changes the number of frames says how with a
-    method `frame_lengths(counts)`.
+    method `frame_lengths(counts)`. A Pipeline in first place, as many presets are, is continued.
     """
 
     __jit_ignored_attributes__ = ["_inspected"]
     __jit_unused_properties__ = ["_itself"]
 
-    def __init__(self, front_end: FrontEnd, *stages: nn.Module) -> None:
+    def __init__(self, front_end: "FrontEnd | Pipeline", *stages: nn.Module) -> None:
         super().__init__()
+        if isinstance(front_end, Pipeline):
+            front_end, stages = front_end.front_end, (*front_end.stages, *stages)
         if not isinstance(front_end, FrontEnd):
             raise TypeError(f"a Pipeline starts with MFCC, LogMel or MelSpectrogram, not {type(front_end).__name__}")
         self.front_end, self.stages = front_end, nn.ModuleList(stages)
         self.sample_rate = front_end.sample_rate
         self._inspect_stages()
+        if stages and isinstance(stages[0], PCEN):
+            _check_pcen(front_end, stages[0])
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         if not torch.jit.is_scripting():
@@ -112,6 +118,18 @@ class Pipeline(nn.Module):
         super().__setattr__(name, value)
         if name == "front_end" and isinstance(value, FrontEnd):
             self.sample_rate = value.sample_rate
+
+
+def _check_pcen(front_end: FrontEnd, pcen: PCEN) -> None:
+    """Warn of the two mistakes that would otherwise pass in silence."""
+    if front_end.config.compression is not None:
+        message = f"PCEN takes the place of the logarithm: put MelSpectrogram before it, not {type(front_end).__name__}"
+        warnings.warn(message, stacklevel=3)
+    rate, hop = front_end.sample_rate, front_end.stft.hop_length
+    given, actual = pcen.config.sample_rate / pcen.config.hop_length, rate / hop
+    if pcen.config.b is None and not math.isclose(given, actual, rel_tol=0.01):  # 10 ms is rounded to samples
+        message = f"PCEN's time_constant assumes {given:.4g} frames a second, not {actual:.4g}: use PCEN({rate}, {hop})"
+        warnings.warn(message, stacklevel=3)
 
 
 def split_stages(module: nn.Module) -> tuple[FrontEnd, list[nn.Module]]:

@@ -140,3 +140,21 @@ def test_int16_reaches_the_front_end_as_it_is():
     pipeline.front_end.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
     assert max_error(pipeline(pcm, [3200, 1700]), pipeline(pcm / 32768, LENGTHS)) < 1e-4
     assert seen[0] is pcm
+
+
+def test_a_preset_with_later_steps_takes_more():
+    chain, wave = melfront.preset("w2v_bert"), noise(2, 3200)
+    longer = melfront.Pipeline(chain, melfront.Deltas())
+    assert longer.frame_lengths(LENGTHS).tolist() == [9, 4] and len(chain.stages) == 2
+    expected = melfront.Deltas()(chain(wave, LENGTHS), [9, 4])
+    assert torch.equal(melfront.from_json(melfront.to_json(longer))(wave, LENGTHS), expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_pcen_that_does_not_fit_the_front_end_warns():
+    with pytest.warns(UserWarning, match="not LogMel"):
+        melfront.Pipeline(log_mel(), melfront.PCEN())
+    with pytest.warns(UserWarning, match=r"PCEN\(22050, 512\)"):
+        melfront.Pipeline(melfront.MelSpectrogram.preset("librosa"), melfront.PCEN(22050))
+    melfront.Pipeline(melfront.MelSpectrogram.preset("librosa"), melfront.PCEN(b=0.1))
+    melfront.Pipeline(melfront.MelSpectrogram(22050), melfront.PCEN())
