@@ -12,6 +12,7 @@ from typing_extensions import Unpack
 
 from melfront.config.checks import SAMPLE_RATE, flag, nearest, one_of, real
 from melfront.config.front_end import FrontEndOptions
+from melfront.config.stft import with_framing
 from melfront.layers.cmvn import CMVN
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.mfcc import MFCC, LogMel, MelSpectrogram
@@ -155,6 +156,8 @@ def from_kaldi(
         named_fbank = not isinstance(settings, Mapping) and "fbank" in Path(settings).name.lower()
         kind = "fbank" if named_fbank or given.keys() & {"use-log-fbank", "use-power"} else "mfcc"
     one_of(*_DEFAULTS)("kind", kind)
+    if "sample_rate" in overrides:  # the sizes are in milliseconds, so they follow it
+        given["sample-frequency"] = SAMPLE_RATE("sample_rate", overrides["sample_rate"])
     kaldi = _with_defaults(given, kind)
 
     options, position = _mel_options(kaldi), "last" if kaldi["htk-compat"] else "first"
@@ -174,6 +177,6 @@ def from_kaldi(
         layer = MelSpectrogram
     if kaldi["subtract-mean"]:
         stages.append(CMVN(variance=False))
-    options.update(overrides)
+    options |= with_framing(overrides)
     front_end = layer.preset("kaldi", **options)
     return Pipeline(front_end, *stages) if stages else front_end

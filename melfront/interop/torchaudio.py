@@ -7,6 +7,7 @@ from torch import nn
 from typing_extensions import Unpack
 
 from melfront.config.front_end import FrontEndOptions
+from melfront.config.stft import with_framing
 from melfront.dsp.windows import window
 from melfront.extras import require_torchaudio
 from melfront.interop.matrices import require_same
@@ -50,7 +51,7 @@ def _stft_options(stft: Any) -> dict[str, Any]:
     return {
         **{name: getattr(stft, name) for name in ("n_fft", "win_length", "hop_length", "pad", "power")},
         "window": "hann" if is_hann else taper,
-        "center": bool(stft.center),
+        "framing": "center" if stft.center else "valid",
         "pad_mode": stft.pad_mode if stft.center else "constant",
         "spectrum_norm": {False: None, True: "window", "window": "window", "frame_length": "n_fft"}[stft.normalized],
     }
@@ -109,4 +110,6 @@ def from_torchaudio(transform: nn.Module, **overrides: Unpack[FrontEndOptions]) 
         require_same(result.filterbank.matrix(), parts["MelScale"].fb.t(), "mel_scale.fb")
     if "MFCC" in parts:
         require_same(result.dct.matrix(), parts["MFCC"].dct_mat.t(), "dct_mat")
-    return (kind(**options | dict(overrides)) if overrides else result).to(parts["Spectrogram"].window.device)
+    if overrides.keys() & {"sample_rate", "n_fft"}:
+        options.pop("bin_hz", None)  # it came from the transform's own two
+    return (kind(**options | with_framing(overrides)) if overrides else result).to(parts["Spectrogram"].window.device)

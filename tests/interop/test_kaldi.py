@@ -158,3 +158,9 @@ def test_a_file_that_is_no_conf(content, message, tmp_path):
     (tmp_path / "mfcc.conf").write_bytes(content)
     with pytest.raises(ValueError, match=message):
         melfront.from_kaldi(tmp_path / "mfcc.conf")
+
+
+def test_keywords_mean_what_kaldis_own_options_mean():
+    wave = clip("synthetic", 8000)
+    expected = originals.kaldi(wave.numpy(), 8000, frame={"snip_edges": False})
+    assert max_error(melfront.from_kaldi({}, sample_rate=8000, snip_edges=False)(wave), expected) < 5e-3

@@ -104,3 +104,13 @@ for call in (lambda: melfront.from_torchaudio(mfcc), lambda: melfront.to_wavefor
     messages = run_python("-c", code).stdout.splitlines()
     assert len(messages) == 2
     assert all("needs torchaudio" in message and "undefined symbol" in message for message in messages)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [({"n_fft": 1024}, {"n_fft": 1024}), ({"sample_rate": 32000},) * 2, ({"framing": "valid"}, {"center": False})],
+)
+def test_a_keyword_acts_as_the_transforms_own_argument(ours, theirs):
+    sizes = {"win_length": 400, "n_mels": 40, "f_max": 8000}
+    converted = melfront.from_torchaudio(transforms.MelSpectrogram(**sizes), **ours)
+    assert relative_error(converted(clip()), transforms.MelSpectrogram(**sizes, **theirs)(clip())) < 1e-5
