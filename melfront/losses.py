@@ -12,12 +12,17 @@ from melfront.config.loss import LossConfig, LossOptions, LossPresetOptions
 from melfront.config.options import documented
 from melfront.config.plan import FramePlan, frame_plan
 from melfront.config.stft import STFTConfig
+from melfront.layers.cmvn import CMVN
+from melfront.layers.deltas import Deltas
 from melfront.layers.inputs import as_lengths, as_rows, as_waveform
 from melfront.layers.mfcc import MFCC, LogMel, MelSpectrogram
+from melfront.layers.pad_frames import PadFrames
+from melfront.layers.pipeline import Pipeline
 from melfront.layers.presets import without_band_warning
+from melfront.layers.stack_frames import StackFrames
 from melfront.layers.stft import STFT
 from melfront.portable.framing import frames_of, keep_frames
-from melfront.presets.losses import LOSSES, SHARED
+from melfront.presets.losses import SHARED
 
 _LAYERS: dict[str, Any] = {kind.__name__: kind for kind in (STFT, MelSpectrogram, LogMel)}
 
@@ -49,6 +54,20 @@ class ReflectThenZeros(nn.Module):
         return torch.where(lengths > 0, lengths + 2 * self.added, 0)
 
 
+def _check_scales(scales: list[Any], config: LossConfig) -> None:
+    if not scales:
+        raise ValueError("layers is empty: give one for each scale")
+    for layer in scales:
+        if isinstance(layer, StackFrames | PadFrames) or not hasattr(layer, "frame_lengths"):
+            raise TypeError(f"a loss takes STFT, MelSpectrogram, LogMel, MFCC or Pipeline, not {type(layer).__name__}")
+        if config.takes_logarithms and any(isinstance(part, LogMel | MFCC) for part in layer.modules()):
+            raise ValueError("LogMel and MFCC are logarithms already: use l1 and l2, not log_l1 and log_l2")
+        if config.takes_logarithms and any(isinstance(part, CMVN | Deltas) for part in layer.modules()):
+            raise ValueError("CMVN and Deltas give negative values: use l1 and l2, not log_l1 and log_l2")
+    if len(rates := {getattr(layer, "sample_rate", None) for layer in scales} - {None}) > 1:
+        raise ValueError(f"every scale sees the same waveform, but their sample rates are {rates}: give one")
+
+
 @documented(LossOptions)
 class SpectralLoss(nn.Module):
     """(estimate, target, lengths) -> a scalar: the sum, over `layers`, of weighted distances between their features.
@@ -62,19 +81,14 @@ class SpectralLoss(nn.Module):
 
     def __init__(self, layers: nn.Module | Iterable[nn.Module], **options: Unpack[LossOptions]) -> None:
         super().__init__()
+        if isinstance(layers, str):
+            raise TypeError(f"for a loss by name, call SpectralLoss.preset({layers!r})")
         config = LossConfig.build(options)
         # An nn.Sequential can be iterated too, but its parts are no scales.
         scales = list(layers) if isinstance(layers, Iterable) and not isinstance(layers, nn.Sequential) else [layers]
-        if not scales:
-            raise ValueError("layers is empty: give one for each scale")
-        for layer in scales:
-            if not (isinstance(layer, nn.Module) and hasattr(layer, "frame_lengths")):
-                raise TypeError(
-                    f"a loss takes STFT, MelSpectrogram, LogMel, MFCC or Pipeline, not {type(layer).__name__}"
-                )
-            if config.takes_logarithms and any(isinstance(part, LogMel | MFCC) for part in layer.modules()):
-                raise ValueError("LogMel and MFCC are logarithms already: use l1 and l2, not log_l1 and log_l2")
+        _check_scales(scales, config)
         self.layers = nn.ModuleList(scales)  # type: ignore[arg-type]
+        self._has_stages = any(isinstance(layer, Pipeline) for layer in scales)
         self.l1, self.l2, self.convergence = config.l1, config.l2, config.convergence
         self.log_l1, self.log_l2 = config.log_l1, config.log_l2
         self.floor, self.offset = config.floor, config.offset
@@ -85,7 +99,7 @@ class SpectralLoss(nn.Module):
 
         A keyword overrides one of the loss's own options, or else an option of every layer, such as `sample_rate`.
         """
-        row = LOSSES[presets.check_name(name, LOSSES)]
+        row = presets.find_loss(name)
         of_layers: dict[str, Any] = dict(overrides)
         distances = {key: of_layers.pop(key) for key in LossConfig.names() if key in of_layers}
         with without_band_warning():
@@ -96,7 +110,8 @@ class SpectralLoss(nn.Module):
         """Both waveforms are (..., samples), and `lengths` holds for both."""
         estimate, target = as_waveform(estimate), as_waveform(target)
         if estimate.shape != target.shape:
-            raise ValueError(f"the estimate is {list(estimate.shape)} but the target {list(target.shape)}: cut one")
+            remedy = "cut one" if estimate.dim() == target.dim() else "squeeze or unsqueeze one"
+            raise ValueError(f"the estimate is {list(estimate.shape)} but the target {list(target.shape)}: {remedy}")
         sizes = as_lengths(lengths, estimate, 1)
         if sizes is not None:
             sizes = sizes.reshape(-1)
@@ -109,7 +124,9 @@ class SpectralLoss(nn.Module):
         return torch.stack(terms).sum()
 
     def _distance(self, estimate: Tensor, target: Tensor, counts: Tensor | None) -> Tensor:
-        """Past an item's end both hold the same values, so only the divisors need `counts`."""
+        if self._has_stages:  # one of them, such as a convolution, may write past an item's end
+            estimate, target = keep_frames(estimate, counts), keep_frames(target, counts)
+        # Past an item's end both hold the same values, so only the divisors need `counts`.
         if self.floor > 0:
             estimate, target = estimate.clamp(min=self.floor), target.clamp(min=self.floor)
         difference = estimate - target

@@ -91,6 +91,15 @@ def test_the_distances_run_over_every_frame_of_the_batch(layer):
     assert relative_error(SpectralLoss(layer, l1=2, l2=3, convergence=5)(estimate, target, lengths), expected) < 1e-12
 
 
+def test_what_a_stage_writes_past_an_items_end_takes_no_part():
+    layer, (estimate, target) = (
+        melfront.Pipeline(melfront.LogMel(16000), nn.Conv1d(40, 4, 5, padding=2)),
+        pair(16000, 4000),
+    )
+    loss, alone = SpectralLoss(layer), (estimate[:1, :1000], target[:1, :1000])
+    assert relative_error(loss(estimate[:1], target[:1], [1000]), loss(*alone)) < 1e-4
+
+
 @every_loss
 def test_equal_silent_and_empty_signals_cost_nothing(name):
     for wave in (noise(2, 3000), torch.zeros(2, 3000), torch.zeros(2, 0), torch.zeros(0, 3000), noise(5)):
@@ -131,7 +140,13 @@ def test_a_keyword_changes_a_weight():
         (lambda: SpectralLoss.preset("hifi-gan"), "Did you mean 'hifigan'"),
         (lambda: SpectralLoss.preset("dac", sr=16000), "sample_rate"),
         (lambda: SpectralLoss.preset("dac")(noise(2, 4000), noise(2, 1, 4000)), r"\[2, 4000\] but the target \[2, 1"),
+        (lambda: SpectralLoss.preset("bigvgan"), "BigVGAN-v2's is 'dac'"),
+        (lambda: melfront.preset("dac"), r"SpectralLoss.preset\('dac'\)"),
+        (lambda: SpectralLoss("dac"), r"SpectralLoss.preset\('dac'\)"),
         (lambda: SpectralLoss(16000), "not int"),
+        (lambda: SpectralLoss([melfront.LogMel(16000), melfront.StackFrames(2)]), "not StackFrames"),
+        (lambda: SpectralLoss([melfront.LogMel(16000), melfront.LogMel(8000)]), "sample rates"),
+        (lambda: SpectralLoss(melfront.Pipeline(melfront.MelSpectrogram(8000), melfront.CMVN()), log_l1=1), "negative"),
         (lambda: SpectralLoss([]), "empty"),
         (lambda: SpectralLoss(nn.Sequential(melfront.LogMel(16000), melfront.StackFrames(2))), "not Sequential"),
         (lambda: SpectralLoss(melfront.LogMel(16000), log_l1=1), "logarithms already"),

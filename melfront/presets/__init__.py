@@ -6,22 +6,29 @@ from typing import Any
 from melfront.config.checks import SAMPLE_RATE, SAMPLES, matrix, nearest, optional
 from melfront.config.stft import with_framing
 from melfront.presets.classics import CLASSICS
+from melfront.presets.losses import LOSSES, LossPreset
 from melfront.presets.models import MODELS
 from melfront.presets.rows import Preset, Row
 
 PRESETS: dict[str, Preset] = CLASSICS | MODELS
 
 
-def check_name(name: str, table: Mapping[str, Any]) -> str:
+def _check_name(name: str, table: Mapping[str, Any], others: Mapping[str, Any], advice: str) -> str:
+    """`others` is the other table of presets. A name from there is no misspelling, and gets the `advice`."""
     if not isinstance(name, str):
         raise TypeError(f"a preset's name must be a string, not {name!r}")
     if name not in table:
-        raise ValueError(f"there is no preset {name!r}. {nearest(name, table)}")
+        raise ValueError(f"there is no preset {name!r}. {advice if name in others else nearest(name, table)}")
     return name
 
 
 def find(name: str) -> Preset:
-    return PRESETS[check_name(name, PRESETS)]
+    return PRESETS[_check_name(name, PRESETS, LOSSES, f"For the loss, call SpectralLoss.preset({name!r}).")]
+
+
+def find_loss(name: str) -> LossPreset:
+    advice = f"That is a front-end; the losses are {', '.join(LOSSES)}. BigVGAN-v2's is 'dac'."
+    return LOSSES[_check_name(name, LOSSES, PRESETS, advice)]
 
 
 def resolve(row: Row, overrides: Mapping[str, Any]) -> Row:
