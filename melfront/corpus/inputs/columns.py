@@ -24,7 +24,10 @@ _TIME_NAME = re.compile(f"({'|'.join(_TIME_ROLES)})(?:time)?(?:in)?({'|'.join(UN
 _TIME_WORD = re.compile(
     r"(seg|segment|clip|utt|t)?(start|begin|beg|onset|offset|end|stop|finish|dur|duration|time)"
     r"(s|ing|ning|time|stamps?|frames?|pos|idx|index)?|from|to|until|[tx](min|max)|t[012]|ms|secs?|seconds|length|segments"
+    r"|[sbe]time|st|et|span|interval"
 )
+_OTHER_UNITS = ("frame", "frames", "mins", "minute", "minutes", "hour", "hours", "us", "ns")
+_CHANNEL_NAMES = ("channel", "chan", "channelselector")
 
 
 class Column(NamedTuple):
@@ -89,6 +92,15 @@ def _time_columns(names: Sequence[str], given: Columns, place: str) -> Columns:
     return found
 
 
+def _stated_unit(name: str, place: str) -> str:
+    """The unit in the name of a column that the user has chosen as a time, or ""."""
+    if (match := _TIME_NAME.fullmatch(_plain(name))) and match[2]:
+        return UNITS[match[2]]
+    if _words(name)[1:] and _words(name)[-1] in _OTHER_UNITS:
+        raise ValueError(f"{place}: {name!r} seems not to count seconds. If it does, give it as {name}:s")
+    return next((UNITS[word] for word in reversed(_words(name)) if word in UNITS), "")
+
+
 def find_columns(names: Sequence[str], given: Columns, place: str) -> Columns:
     """What the user has said goes first, and the known names fill the other roles. A role left empty is left out."""
     chosen: Columns = {}
@@ -96,8 +108,7 @@ def find_columns(names: Sequence[str], given: Columns, place: str) -> Columns:
         if name:
             if not (matches := _matching(names, name)):
                 raise ValueError(f"{place} has no column {name!r}: it has {', '.join(names):.300}")
-            stated = [UNITS[word] for word in _words(name) if word in UNITS]
-            chosen[role] = Column(matches[0], unit or "".join(stated[-1:]))
+            chosen[role] = Column(matches[0], (unit or _stated_unit(matches[0], place)) if role in TIMES else "")
     free = [name for name in names if name not in {column.name for column in chosen.values()}]
     known = {role: Column(found[0]) for role in _NAMES if (found := names_for(role, free, {}))}
     for role, column in (known | _time_columns(names, given, place)).items():
@@ -115,9 +126,12 @@ def time_like(names: Sequence[str]) -> list[str]:
     ]
 
 
-def warn_of_unused_times(names: Sequence[str], columns: Columns, given: Columns, manifest: object) -> None:
-    """Name each column that looks like a time and is not used, unless the user has emptied its role."""
+def warn_of_unused_columns(names: Sequence[str], columns: Columns, given: Columns, manifest: object) -> None:
+    """Name each column that looks like a time or a channel and is not used, unless the user has emptied its role."""
     used = {column.name for column in columns.values()}
+    for name in names:
+        if _plain(name) in _CHANNEL_NAMES and name not in used:
+            warnings.warn(f"{manifest}: the column {name!r} is not used: only --channel picks a channel", stacklevel=1)
     for name in time_like(names):
         match = _TIME_NAME.fullmatch(_plain(name))
         if name not in used and not (match and given.get(_TIME_ROLES[match[1]]) == Column("")):

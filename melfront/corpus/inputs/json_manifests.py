@@ -2,12 +2,13 @@
 
 import functools
 import itertools
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from melfront.corpus.inputs import lhotse, speechbrain, text
-from melfront.corpus.inputs.columns import Column, Columns, find_columns, names_for, warn_of_unused_times
+from melfront.corpus.inputs.columns import Column, Columns, find_columns, names_for, time_like, warn_of_unused_columns
 from melfront.corpus.inputs.reading import Reading
 from melfront.corpus.inputs.rows import Row, items_from, parse_row
 from melfront.corpus.items import Item, Refused
@@ -56,6 +57,7 @@ class _RowParser:
     def __init__(self, path: Path, given: Columns) -> None:
         self._path, self._given = path, given
         self.unseen = {role for role, column in given.items() if column.name}  # the user's, and in no object yet
+        self._inner: set[str] = set()  # the keys whose inner times have been named
         self._columns = functools.lru_cache(256)(self._find_columns)
 
     def _find_columns(self, names: tuple[str, ...], is_keyed: bool) -> Columns | None:
@@ -66,8 +68,17 @@ class _RowParser:
         self.unseen -= {role for role, one in given.items() if one.name}
         columns = find_columns(names, given, str(self._path))
         unexplained = [name for name in names if not (is_keyed and name == "length")]  # SpeechBrain's only describes
-        warn_of_unused_times(unexplained, columns, given, self._path)
+        warn_of_unused_columns(unexplained, columns, given, self._path)
         return columns
+
+    def _warn_of_inner_times(self, record: dict[str, Any]) -> None:
+        """As in {"segment": {"start": 1, "end": 2}}, which --columns cannot reach."""
+        for name, value in record.items():
+            if isinstance(value, dict) and name not in self._inner and (times := time_like(list(value))):
+                self._inner.add(name)
+                warnings.warn(
+                    f"{self._path}: {times[0]!r} inside {name!r} looks like a time, but is not used", stacklevel=1
+                )
 
     def parse(self, place: str, key: str | None, record: Any) -> Row:
         record = {"path": record} if isinstance(record, str) else record
@@ -85,6 +96,7 @@ class _RowParser:
             rest = {part: value for part, value in inner.items() if part not in ("file", "path")}
             record = {**record, **defaults, **rest, name: audio}
             columns = self._columns(tuple(record), key is not None) or columns
+        self._warn_of_inner_times(record)
         is_nested = isinstance(inner, dict) and "file" in inner
         if key is None and not is_nested:
             return parse_row(record, columns, place)

@@ -1,5 +1,6 @@
 """Kaldi data directories: wav.scp, and segments if there is one."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -24,8 +25,8 @@ def _recordings(table: Path, reading: Reading) -> Iterator[Item]:
 
 
 def read_kaldi_data(table: Path, reading: Reading) -> Iterator[Item]:
-    segments = table.with_name("segments")
-    if table.name not in ("wav.scp", "wav.scp.gz") or not segments.is_file():
+    segments = next(filter(os.path.lexists, map(table.with_name, ("segments", "segments.gz"))), None)
+    if table.name not in ("wav.scp", "wav.scp.gz") or segments is None:
         yield from _recordings(table, reading)
         return
     recordings: dict[str, Item] = {}

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from melfront.corpus.inputs.archives import open_parquet
-from melfront.corpus.inputs.columns import TIMES, Column, Columns, find_columns, names_for, warn_of_unused_times
+from melfront.corpus.inputs.columns import TIMES, Column, Columns, find_columns, names_for, warn_of_unused_columns
 from melfront.corpus.inputs.paths import locate
 from melfront.corpus.inputs.reading import Reading
 from melfront.corpus.inputs.rows import Row, items_from, parse_row
@@ -68,7 +68,7 @@ def _embedded_items(file: Any, path: Path, stem: str, column: str, reading: Read
     schema, source = file.schema_arrow, os.path.abspath(path)
     given = {**dict.fromkeys(TIMES, Column("")), **reading.columns, "path": Column(column)}
     columns, parts = find_columns(schema.names, given, str(path)), _parts(schema.field(column).type)
-    warn_of_unused_times(schema.names, columns, reading.columns, path)
+    warn_of_unused_columns(schema.names, columns, reading.columns, path)
     wanted = [one.name for role, one in columns.items() if role != "path"] + [f"{column}.path"] * ("path" in parts)
     records = list(_records(file, wanted)) if wanted else [{}] * file.metadata.num_rows
     files = [(record.get(column) or {}).get("path") or "" for record in records]
@@ -90,7 +90,7 @@ def _embedded_items(file: Any, path: Path, stem: str, column: str, reading: Read
 
 def _listed_items(file: Any, path: Path, reading: Reading) -> Iterator[Item | Refused]:
     columns = find_columns(file.schema_arrow.names, reading.columns, str(path))
-    warn_of_unused_times(file.schema_arrow.names, columns, reading.columns, path)
+    warn_of_unused_columns(file.schema_arrow.names, columns, reading.columns, path)
     if _parts(file.schema_arrow.field(columns["path"].name).type):
         raise ValueError(
             f"{path}: the column {columns['path'].name!r} holds neither paths nor the bytes of audio files"

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -84,10 +85,19 @@ def items_from(rows: Callable[[], Iterator[Row]], folders: Sequence[str]) -> Ite
             return id_below(audio, folders[0])
         return id_below(audio, common_folder() if _is_below(audio, common_folder()) else os.path.dirname(audio))
 
+    found_in: dict[str, str] = {}  # a relative path that was found, for each folder
     for row in rows():
         if is_address(row.path):
             yield Refused(row.id, row.path, NOT_FETCHED)
             continue
         audio, member = locate_audio(row.path, folders)
+        for folder in folders:
+            if audio == os.path.abspath(os.path.join(folder, row.path)):
+                if folder not in found_in and not os.path.isabs(row.path) and os.path.lexists(audio):
+                    found_in[folder] = row.path
+                break
         name = row.id or name_of(audio) + (f"/{member.position}" if member else "") + _time_suffix(row)
         yield Item(name, audio, row.offset or 0.0, row.duration, member=member, in_samples=row.in_samples)
+    if len(found_in) > 1:  # a file that is missing from one may have a namesake in the other
+        places = " but ".join(f"{path} in {folder}" for folder, path in found_in.items())
+        warnings.warn(f"a manifest's audio is found in different folders, {places}: --root names one", stacklevel=1)

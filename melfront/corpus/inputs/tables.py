@@ -2,11 +2,12 @@
 
 import itertools
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 from melfront.corpus.inputs import fairseq, ljspeech, speechbrain, text
-from melfront.corpus.inputs.columns import Column, Columns, find_columns, names_for, warn_of_unused_times
+from melfront.corpus.inputs.columns import TIMES, Column, Columns, find_columns, names_for, warn_of_unused_columns
 from melfront.corpus.inputs.delimited import DELIMITERS, Layout, obeys_quotes, rows_of, split_line
 from melfront.corpus.inputs.reading import Reading
 from melfront.corpus.inputs.rows import Row, items_from, parse_row
@@ -29,17 +30,21 @@ def _is_comment(line: str) -> bool:
 
 
 def _headed_layout(head: list[str], given: Columns) -> Layout | None:
+    """The header names the audio's column, and is wider than all above it. A title such as "Audio" may do so too,
+    so the last such line before the rows is taken."""
+    layout = None
     for number, line in enumerate(head):
         splits = _splits(line)
         if not _is_comment(line) and any(is_audio_name(cell) for _, cells in splits for cell in cells):
-            return None  # the rows have begun
+            break  # the rows have begun
         for mark, names in splits:
-            if names_for("path", names, given):
+            if names_for("path", names, given) and (layout is None or _filled(names) > _filled(layout.names)):
                 titles = (split_line(title, mark) for title in head[:number] if not _is_comment(title))
                 if all(_filled(title) < max(_filled(names), 2) for title in titles):
                     is_alone = len(names) == 1  # so no delimiter is in use, and a path may hold commas
-                    return Layout("\t" if is_alone else mark, names, number + 1)
-    return None
+                    layout = Layout("\t" if is_alone else mark, names, number + 1)
+                    break
+    return layout
 
 
 def _numbered_layout(first_line: str) -> Layout:
@@ -57,14 +62,20 @@ def _is_bare_list(head: list[str]) -> bool:
 
 def _read(path: Path, layout: Layout, given: Columns, reading: Reading) -> Iterator[Item | Refused]:
     columns = find_columns(layout.names, given, str(path))
-    warn_of_unused_times(layout.names, columns, given, path)
+    warn_of_unused_columns(layout.names, columns, given, path)
     folders = reading.folders(path)
     quoted, is_speechbrain = obeys_quotes(path, layout), speechbrain.is_table(layout.names)
     if "client_id" in layout.names and os.path.isdir(clips := os.path.join(folders[0], "clips")):  # Common Voice
         folders = [clips, *folders]
 
+    times, has_warned = {columns[role].name for role in TIMES if role in columns}, False
+
     def rows() -> Iterator[Row]:
+        nonlocal has_warned
         for place, values in rows_of(path, layout, quoted):
+            if not has_warned and (lacking := times - values.keys()):  # a cell may have been lost further left
+                warnings.warn(f"{place} has too few cells, so its {min(lacking)!r} is taken as empty", stacklevel=1)
+                has_warned = True
             if is_speechbrain:
                 yield speechbrain.parse_entry(values, columns, given, place)
             else:

@@ -20,6 +20,7 @@ SAVED = {
     "clean.csv": TABLE.encode(),
     "excel.CSV": EXCEL.encode("cp1252"),
     "titled.csv": ("My corpus,,,\n\n" + TABLE.replace("path", '"Path"').replace("sub/", "sub\\")).encode("utf-8-sig"),
+    "titled-audio.csv": ("Audio,,,\n" + TABLE).encode(),
     "unicode.tsv": TABLE.replace(",", "\t").encode("utf-16"),
     "mac.csv": TABLE.replace("\n", "\r").replace("é", "e\u0301").encode(),
     "joined.csv": TABLE.replace("\ntwo", "\n\ufeffid,path,offset,duration\ntwo").encode(),
@@ -61,7 +62,7 @@ def test_times_in_samples_count_at_the_files_rate(corpus, tmp_path):
     assert_extracts(table, tmp_path / "out", {"u": corpus[1]["a"][4001:12003]})
 
 
-@pytest.mark.parametrize("name", ["tmin", "from", "seg_start", "StartFrame", "timestamp", "t0", "length"])
+@pytest.mark.parametrize("name", ["tmin", "from", "seg_start", "StartFrame", "timestamp", "t0", "length", "stime"])
 def test_an_unknown_time_is_named(name, tmp_path):
     with pytest.raises(UserWarning, match=f"'{name}' looks like a time"):
         listed(write(tmp_path / "m.csv", f"path,{name}\na.wav,1\n"))
@@ -82,6 +83,7 @@ def test_ordinary_columns_are_not_taken_for_times(tmp_path):
         ("path,offset\na.wav,-1", "line 2: offset is '-1'"),
         ("path,offset\na.wav,nan", "line 2: offset is 'nan'"),
         ('path,offset\na.wav,"1,234"', "two readings"),
+        ("path;start_ms\na.wav;1.500", "two readings"),
         ("path,start,end\na.wav,1,5,3,5", "line 2 has 5 cells"),
         ("path,start,end\na.wav,3,1", "not after its start"),
         ("path,start,offset\na.wav,1,3", "both 'start' and 'offset'"),
@@ -109,6 +111,7 @@ def test_refusals_name_the_cause(content, message, tmp_path):
         ("u;a.wav;1,0;3,0;a, b, c, d\n", {"id": 1, "path": 2, "start": 3, "end": 4}),
         ('name,path,"from, in ms",until\nu,a.wav,1000,3\n', "id=name, start=from, in ms, end=until"),
         ("id,path,start,end,duration\nu,a.wav,1,3,10\n", "duration="),
+        ("id,path,startms,endms\nu,a.wav,1000,3000\n", "start=startms,end=endms"),
         ("id,path,start,offset\nu,a.wav,1,3\n", "start=start,end=offset"),
     ],
 )
@@ -182,3 +185,40 @@ def test_a_list_of_names_in_mixed_encodings(tmp_path):
     paths = [str(write(tmp_path / os.fsdecode(name), "")) for name in names]
     with pytest.warns(UserWarning, match="not UTF-8"):
         assert [item.source for item in items_of(write(tmp_path / "list.txt", b"\n".join(names)), Reading())] == paths
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("m.csv", "path,label,start,end\na.wav,1,3\n", "line 2 has too few cells, so its 'end'"),
+        ("m.csv", "path,Channel\na.wav,1\n", "'Channel' is not used"),
+        ("m.jsonl", '{"audio": "a.wav", "channel_selector": 1}', "'channel_selector' is not used"),
+        ("m.jsonl", '{"audio": "a.wav", "part": {"start": 1}}', "'start' inside 'part'"),
+    ],
+)
+def test_what_may_change_the_audio_is_named(name, content, message, tmp_path):
+    with pytest.raises(UserWarning, match=message):
+        listed(write(tmp_path / name, content))
+
+
+def test_a_chosen_column_in_another_unit_is_refused(tmp_path):
+    table = write(tmp_path / "m.csv", "id,path,start_frame\nu,a.wav,2\n")
+    with pytest.raises(ValueError, match="give it as start_frame:s"):
+        listed(table, "start=start_frame")
+    assert listed(table, "start=start_frame:s") == [("u", "a.wav", 2, None)]
+
+
+def test_a_namesake_in_the_working_folder_is_named(tmp_path, monkeypatch):
+    write(tmp_path / "train/1.wav", "")
+    monkeypatch.chdir(write(tmp_path / "test/2.wav", "").parent)
+    with pytest.raises(UserWarning, match=r"1.wav in .*train but 2.wav in .*test"):
+        listed(write(tmp_path / "train/list.txt", "1.wav\n2.wav\n"))
+
+
+def test_kaldis_segments_are_never_passed_over(tmp_path):
+    write(tmp_path / "wav.scp", "r /a.wav\n")
+    write(tmp_path / "segments.gz", gzip.compress(b"u r 1 3\n"))
+    assert [(row[0], *row[2:]) for row in listed(tmp_path)] == [("u", 1, 2)]
+    (tmp_path / "segments").symlink_to(tmp_path / "away")
+    with pytest.raises(ValueError, match="segments cannot be read"):
+        listed(tmp_path)
