@@ -60,6 +60,7 @@ class PassedOver(NamedTuple):
     """A file in a folder or an archive that is not audio by name."""
 
     path: str
+    may_hide_audio: bool = False  # a shard, or a link to what may be a folder on an unmounted disk
 
 
 def is_audio_name(name: str) -> bool:

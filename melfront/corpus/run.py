@@ -49,7 +49,7 @@ def _settle_unlisted(journal: Journal, listing: Listing, summary: Summary, prune
         summary.unlisted = _warn_of(journal.unlisted(listing.complete), what)
         return []
     # A path, and the id made of it, may come out otherwise while the audio is away.
-    what = "items that their input no longer lists are not pruned, since some of its audio is absent"
+    what = "items that their input no longer lists are not pruned, since some of its audio is absent or unread"
     summary.unlisted = _warn_of(journal.unlisted(listing.complete & listing.lacking_audio), what)
     pruned = [*journal.unlisted(listing.complete - listing.lacking_audio), *journal.lost()]
     journal.forget(pruned)
@@ -136,10 +136,12 @@ def extract(
                     f"the audio of finished items is absent ({absent}): their features are kept", stacklevel=1
                 )
             if journal.remaining()[0]:
+                _warn_of(journal.redirected(), "finished items are redone, since their audio now has another path")
                 begin_writing(out, journal, record)
                 compute(journal, settings, summary, jobs, scheduler, progress or (lambda _: None))
             if (out / folder.RECORD).exists():
                 pruned = _settle_unlisted(journal, listing, summary, prune)
+                _warn_of((one for one in journal.entries() if not one.frames), "items are too short for one frame")
                 _publish(journal, out, matrices, cmvn_stats)
                 if format == "ark":
                     delete_spent_archives(out, matrices, journal, archives)

@@ -58,9 +58,12 @@ def _read_folder(folder: str, reading: Reading, out: str) -> Iterator[Listed]:
         elif _is_shard(path):
             shards.append(path)
         else:
-            yield PassedOver(path)
+            yield PassedOver(path, may_hide_audio=not os.path.exists(path))
     for path in shards:
-        yield from [PassedOver(path)] if has_audio else _read_shard(Path(path), id_below(path, folder), reading)
+        if has_audio:
+            yield PassedOver(path, may_hide_audio=True)
+        else:
+            yield from _read_shard(Path(path), id_below(path, folder), reading)
     yield from (Refused(None, error.filename, f"it cannot be listed: {error.strerror}") for error in errors)
 
 

@@ -62,6 +62,7 @@ class Holder(NamedTuple):
     source: str
     label: str
     is_same: bool  # as the item's that was asked about
+    is_same_part: bool  # the same member, segment and channel, though perhaps of another file
     origin: str | None  # None if the row was recovered from the index
     stamp: str | None
 
@@ -153,7 +154,7 @@ class Journal:
         if (row := self._base.execute(query, (self._key(item.id),)).fetchone()) is None:
             return None
         source, *_, label, origin, stamp = _plain(row)
-        return Holder(source, label, row[:4] == _audio(item), origin, stamp)
+        return Holder(source, label, row[:4] == _audio(item), row[1:4] == _audio(item)[1:], origin, stamp)
 
     def wanted_as(self, item: Item) -> Holder | None:
         """What this run has listed under the item's id."""
@@ -170,7 +171,7 @@ class Journal:
     def want(self, item: Item, origin: str, stamp: str, size: int) -> None:
         label, position = (os.fsencode(item.label), item.member.position) if item.member else (None, None)
         row = self._key(item.id), os.fsencode(item.id), *_audio(item), label, item.is_command, os.fsencode(origin)
-        self._base.execute(f"INSERT INTO wanted VALUES ({', '.join('?' * 12)})", (*row, stamp, size, position))
+        self._base.execute(f"REPLACE INTO wanted VALUES ({', '.join('?' * 12)})", (*row, stamp, size, position))
         self.keep(item.id)
 
     def skip_finished(self) -> tuple[int, int]:
@@ -189,6 +190,17 @@ class Journal:
         return unchanged, absent
 
     # The work
+
+    def outdate_wanted(self) -> None:
+        """Spoil the stamps of the rows that are to be replaced. A kill may come between a new file and its row, and
+        the old row must not then vouch for that file, should the manifest's edit be undone."""
+        self._base.execute("UPDATE done SET stamp = stamp || '?' WHERE key IN (SELECT key FROM wanted)")
+        self._base.commit()
+
+    def redirected(self) -> Iterator[Entry]:
+        """The finished items that are to be replaced by audio from another path."""
+        is_other = "wanted.key = done.key AND wanted.source != done.source AND wanted.stamp != ''"
+        return self._entries(f"origin IS NOT NULL AND EXISTS (SELECT 1 FROM wanted WHERE {is_other})")
 
     def remaining(self) -> tuple[int, int]:
         """The number of items to do, and their size."""

@@ -104,3 +104,5 @@ def begin_writing(out: Path, journal: Journal, record: dict[str, Any]) -> None:
     (out / folder.UNFINISHED).touch()
     if record["file_format"] == "ark":
         (out / folder.ARCHIVES).mkdir(exist_ok=True)
+    else:  # an archive is never written over
+        journal.outdate_wanted()

@@ -65,6 +65,15 @@ def test_shards_that_each_count_from_zero(tmp_path):
     tar(tmp_path / "shards/c.tar", samples(WAVES[2:3]))
     with pytest.warns(UserWarning, match="no longer lists"):
         assert_extracts(tmp_path / "shards", tmp_path / "out", {"0": WAVES[0], "b/0": WAVES[1], "c/0": WAVES[2]})
+    for _ in range(2):  # the second time, "0" is free
+        assert_extracts(tmp_path / "shards", tmp_path / "out", {"b/0": WAVES[1], "c/0": WAVES[2]}, prune=True)
+
+
+def test_shards_beside_a_sample_are_named_and_not_pruned(tmp_path):
+    melfront.extract(folder := tar(tmp_path / "shards/a.tar", samples(WAVES[:1])).parent, tmp_path / "out")
+    (folder / "sample.flac").write_bytes(encoded(WAVES[1]))
+    with pytest.warns(UserWarning, match=r"not read \(1\), such as .*a.tar|not pruned"):
+        assert_extracts(folder, tmp_path / "out", {"0": WAVES[0], "sample": WAVES[1]}, prune=True)
 
 
 def test_a_members_name_leads_nowhere(tmp_path):

@@ -12,6 +12,7 @@ import pytest
 import soundfile
 
 import melfront
+from melfront.corpus.store.journal import Journal
 from tests.corpus.inputs.listed import assert_extracts, assert_holds, write
 from tests.helpers import melfront_command
 
@@ -68,7 +69,8 @@ def test_another_file_does_not_take_the_name_of_an_absent_one(corpus, tmp_path):
     other = shutil.copy(corpus[0] / "c.WAV", tmp_path / "a.wav")
     assert "--prune replaces it" in melfront.extract(other, out).failures[0][1]
     assert_holds(out, {"a": corpus[1]["a"]})
-    assert_extracts(other, out, {"a": corpus[1]["c"]}, prune=True)
+    with pytest.warns(UserWarning, match="another path"):
+        assert_extracts(other, out, {"a": corpus[1]["c"]}, prune=True)
 
 
 @FORMATS
@@ -211,3 +213,68 @@ def test_a_file_system_without_locks(job, monkeypatch):
     write(job[1] / ".owner", f"another-machine {ended}\n")
     with pytest.raises(ValueError, match="If that run has ended, delete"):
         melfront.extract(*job[:2])
+
+
+def test_a_newcomer_that_sorts_first_does_not_take_a_finished_id(corpus, tmp_path):
+    melfront.extract(corpus[0], tmp_path / "out")
+    soundfile.write(corpus[0] / "a.flac", corpus[1]["c"].numpy(), 16000)
+    ((source, cause),) = melfront.extract(corpus[0], tmp_path / "out").failures
+    assert (source, f"taken by {corpus[0] / 'a.wav'}" in cause) == (str(corpus[0] / "a.flac"), True)
+    assert_holds(tmp_path / "out", corpus[1])
+
+
+def test_a_linked_folder_that_is_away_is_named_and_not_pruned(corpus, tmp_path):
+    (corpus[0] / "sub").symlink_to((corpus[0] / "sub").rename(tmp_path / "disk"))
+    melfront.extract(corpus[0], tmp_path / "out")
+    (tmp_path / "disk").rename(tmp_path / "away")
+    with pytest.warns(UserWarning, match="broken links|not pruned") as seen:
+        assert_extracts(corpus[0], tmp_path / "out", corpus[1], prune=True)
+    assert len(seen) == 2
+
+
+def test_an_edit_that_is_killed_and_undone_is_redone(job, monkeypatch):
+    def kill(*_):
+        raise KeyboardInterrupt
+
+    manifest, out, waves = job
+    melfront.extract(write(manifest, before := "id,path,start,end\na,audio/a.wav,0,0.5\n"), out)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Journal, "record", kill)
+        melfront.extract(write(manifest, before.replace("0,0.5", "0.5,1")), out)
+    assert_extracts(write(manifest, before), out, {"a": waves["a"][:8000]})
+
+
+@pytest.mark.parametrize("transfer", [shutil.move, shutil.copytree])
+def test_a_corpus_at_another_path_is_redone_with_a_word(transfer, corpus, tmp_path):
+    melfront.extract(corpus[0], tmp_path / "out")
+    transfer(corpus[0], tmp_path / "new")
+    with pytest.warns(UserWarning, match="another path: 'a', 'c'"):
+        assert_extracts(tmp_path / "new", tmp_path / "out", corpus[1])
+
+
+def test_other_audio_of_the_same_name_and_size_is_no_copy(corpus, tmp_path):
+    melfront.extract(corpus[0] / "a.wav", tmp_path / "out")
+    soundfile.write(tmp_path / "a.wav", corpus[1]["a"].flip(0).numpy(), 16000)
+    assert "it came from" in melfront.extract(tmp_path / "a.wav", tmp_path / "out", prune=True).failures[0][1]
+    assert_holds(tmp_path / "out", {"a": corpus[1]["a"]})
+
+
+def test_a_manifest_that_is_renamed_and_edited_needs_prune(job):
+    manifest, out, waves = job
+    melfront.extract(manifest, out)
+    edited = write(manifest.rename(manifest.with_name("n.csv")), "id,path,end\na,audio/a.wav,0.5\n")
+    assert "m.csv is absent, so --prune" in melfront.extract(edited, out).failures[0][1]
+    assert_extracts(edited, out, {**waves, "a": waves["a"][:8000]}, prune=True)
+
+
+def test_a_kaldi_directory_and_its_script_are_one_input(corpus, tmp_path):
+    script = write(tmp_path / "data/wav.scp", f"r {corpus[0]}/a.wav\n")
+    melfront.extract(write(tmp_path / "data/segments", "u r 0 1\n").parent, tmp_path / "out")
+    write(tmp_path / "data/segments", "u r 0 0.5\n")
+    assert_extracts(script, tmp_path / "out", {"u": corpus[1]["a"][:8000]})
+
+
+def test_an_item_without_frames_is_named(tmp_path):
+    soundfile.write(tmp_path / "click.wav", [0.5] * 100, 16000)
+    with pytest.warns(UserWarning, match="too short for one frame: 'click'"):
+        melfront.extract(tmp_path / "click.wav", tmp_path / "out", melfront.MFCC.preset("kaldi"))
