@@ -19,10 +19,20 @@ _HTK_DEFAULTS: dict[str, Any] = {
     "HIFREQ": -1, "WARPFREQ": 1.0, "WARPLCUTOFF": 0.0, "WARPUCUTOFF": 0.0, "RAWENERGY": True, "ENORMALISE": True,
     "ESCALE": 0.1, "SILFLOOR": 50.0, "DELTAWINDOW": 2, "ACCWINDOW": 2, "SIMPLEDIFFS": False, "ADDDITHER": 0.0,
 }  # fmt: skip
+_HTK_BOOLEANS = {"T": True, "TRUE": True, "F": False, "FALSE": False}
 _HTK_FILE_SETTINGS = ("SOURCE", "TARGETFORMAT", "SAVE", "BYTEORDER", "NATURAL")
 
 
+def _parse(name: str, text: str, is_flag: bool) -> bool | float:
+    try:
+        return _HTK_BOOLEANS[text.strip().upper()] if is_flag else float(text)
+    except (KeyError, ValueError):
+        raise ValueError(f"{name}={text!r} must be {'T or F' if is_flag else 'a number'}") from None
+
+
 def _htk_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    if not hasattr(settings, "items"):
+        raise TypeError(f'settings must be a dict such as {{"NUMCHANS": 26}}, not {settings!r:.60}')
     result = dict(_HTK_DEFAULTS)
     for name, value in settings.items():
         key = name.upper()
@@ -31,7 +41,7 @@ def _htk_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
         if key not in result:
             raise ValueError(f"cannot honour {name}. {nearest(key, map(str.lower, result))}")
         if isinstance(value, str) and key != "TARGETKIND":
-            value = value.upper() in ("T", "TRUE") if isinstance(result[key], bool) else float(value)
+            value = _parse(name, value, isinstance(_HTK_DEFAULTS[key], bool))
         result[key] = value
     for key, honoured in (("SIMPLEDIFFS", False), ("ADDDITHER", 0), ("ACCWINDOW", result["DELTAWINDOW"])):
         if result[key] != honoured:

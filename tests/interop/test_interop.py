@@ -16,9 +16,13 @@ def test_htk_settings_that_cannot_be_honoured_are_named():
         ({"TARGETKIND": "PLP"}, "TARGETKIND"),
         ({"NUMCHAN": 2}, "numchans"),
         ({"SIMPLEDIFFS": "T"}, "SIMPLEDIFFS"),
+        ({"USEPOWER": "yes"}, "USEPOWER='yes' must be T or F"),
+        ({"NUMCHANS": "many"}, "NUMCHANS='many' must be a number"),
     ):
         with pytest.raises(ValueError, match=name):
             melfront.from_htk(settings)
+    with pytest.raises(TypeError, match="must be a dict"):
+        melfront.from_htk("hcopy.conf")
 
 
 @pytest.mark.parametrize("name", CLASSICS)
