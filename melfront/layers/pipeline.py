@@ -32,7 +32,8 @@ class Pipeline(nn.Module):
     def __init__(self, front_end: "FrontEnd | Pipeline", *stages: nn.Module) -> None:
         super().__init__()
         if isinstance(front_end, Pipeline):
-            front_end, stages = front_end.front_end, (*front_end.stages, *stages)
+            front_end, earlier = split_stages(front_end)
+            stages = (*earlier, *stages)
         if not isinstance(front_end, FrontEnd):
             raise TypeError(f"a Pipeline starts with MFCC, LogMel or MelSpectrogram, not {type(front_end).__name__}")
         self.front_end, self.stages = front_end, nn.ModuleList(stages)
