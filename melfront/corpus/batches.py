@@ -1,7 +1,7 @@
 """Features of many short clips at once."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -43,6 +43,18 @@ class Batcher:
         self.least = max(self.duration, 1, *padded)  # a shorter clip takes the memory of this many samples
         self.weight = -(-_widest_frame(module, device) // (hop * _USUAL_VALUES))  # a sample's memory, over the usual
         self.capacity = max((1 << (21 if device.type == "cpu" else 25)) // self.weight, 1)  # samples in a padded batch
+
+    def is_cut(self, lengths: list[int]) -> list[bool]:
+        """Whether a fixed duration or frame count drops the end of clips of these lengths."""
+        front_end, stages = split_stages(self.module)
+        samples = torch.tensor(lengths, dtype=torch.int64)
+        cut, counts = samples > (self.duration or samples), front_end.frame_lengths(samples)
+        for stage in stages:
+            if isinstance(stage, PadFrames) and stage.frames:
+                cut |= counts > stage.frames
+            if hasattr(stage, "frame_lengths"):
+                counts = cast(Any, stage).frame_lengths(counts)
+        return cut.tolist()
 
     def features(self, clips: list[np.ndarray]) -> Iterator[tuple[int, np.ndarray | None]]:
         """(index, (frames, rows) matrix) for each clip; None for one that does not fit even alone."""

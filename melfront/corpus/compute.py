@@ -1,5 +1,6 @@
 """Cutting a run's work into shards, handing them to workers, and recording what comes back."""
 
+import warnings
 from collections.abc import Callable, Iterator
 
 import torch
@@ -55,10 +56,13 @@ def compute(
     else:
         warm_up(settings)  # compile once, then fork
         workers = Processes(settings, processes) if processes > 1 else None
+    cut, example = 0, ""
     try:
         for outcome, done in run_shards(workers, settings, _shards(journal, workers.width() if workers else 1)):
             journal.record(outcome.written)
             summary.written += len(outcome.written)
+            if outcome.cut:
+                cut, example = cut + len(outcome.cut), outcome.cut[0].id
             summary.hours += outcome.seconds / 3600
             summary.fraction += done / (size + count)
             for item, cause in outcome.failed:
@@ -69,3 +73,9 @@ def compute(
     finally:
         if workers:
             workers.close()
+    if cut:
+        warnings.warn(
+            f"the features have a fixed length, so the ends of longer items are dropped ({cut}), such as {example!r}: "
+            "list them in segments to keep all",
+            stacklevel=1,
+        )

@@ -43,6 +43,7 @@ class Outcome:
     written: list[Entry] = field(default_factory=list)
     failed: list[tuple[Item, str]] = field(default_factory=list)
     seconds: float = 0.0  # of the audio behind what is written
+    cut: list[Entry] = field(default_factory=list)  # of those written, the ones whose end the module drops
     stopped_by: OSError | None = None  # the output cannot be written at all
 
 
@@ -84,8 +85,9 @@ class _Shard:
             self._writer.discard()
             with contextlib.suppress(OSError):  # closing a scratch file tries again to write what did not fit
                 self._sources.close()
-        samples = sum(self._samples[entry.id] for entry in self._outcome.written)
-        self._outcome.seconds = samples / self._runner.module.sample_rate
+        lengths = [self._samples[entry.id] for entry in self._outcome.written]
+        self._outcome.seconds = sum(lengths) / self._runner.module.sample_rate
+        self._outcome.cut = list(itertools.compress(self._outcome.written, self._runner.is_cut(lengths)))
         return self._outcome
 
     def _new_sources(self) -> Sources:
@@ -93,8 +95,8 @@ class _Shard:
         return Sources(self._items, rate, settings.channel, settings.out / SCRATCH, settings.working_folder)
 
     def _blocks(self, sources: Sources, item: Item) -> Iterator[np.ndarray]:
-        blocks = sources.blocks(item)
-        return first_samples(blocks, self._runner.duration) if self._runner.duration else blocks
+        blocks, duration = sources.blocks(item), self._runner.duration
+        return first_samples(blocks, duration + 1) if duration else blocks  # one more tells that it is longer
 
     def _read(self, sources: Sources, item: Item) -> Clip:
         longest = LONG // self._runner.weight

@@ -181,3 +181,23 @@ print(summary.written, "melfront_forward" in {launch.name for launch in launches
     for name, wave in {**corpus[1], "d": clip()[:18000]}.items():
         expected = melfront.preset("nemo", backend="portable").eval()(wave.double())
         assert max_error(np.load(tmp_path / f"out/{name}.npy").T, expected) < 1e-3, name
+
+
+@pytest.mark.parametrize("in_blocks", [False, True])
+@pytest.mark.parametrize(
+    "module",
+    [
+        lambda: melfront.LogMel(16000, duration=1),
+        lambda: melfront.Pipeline(melfront.LogMel(16000), melfront.PadFrames(101)),
+    ],
+    ids=["duration", "frames"],
+)
+def test_a_fixed_length_names_the_items_that_it_cuts(module, in_blocks, tmp_path, monkeypatch):
+    if in_blocks:
+        monkeypatch.setattr("melfront.corpus.shard.LONG", 4096)
+    waves = {"short": clip()[:9000], "exact": clip()[:16000], "long": clip()[:16160]}
+    for name, wave in waves.items():
+        soundfile.write(tmp_path / f"{name}.wav", wave.numpy(), 16000)
+    with pytest.warns(UserWarning, match=r"dropped \(1\), such as 'long'"):
+        melfront.extract(tmp_path, tmp_path / "out", module())
+    assert max_error(np.load(tmp_path / "out/long.npy").T, module()(waves["long"])) < 1e-3

@@ -108,6 +108,7 @@ def read_json(path: Path, reading: Reading) -> Iterator[Item | Refused]:
     entries = _entries(path, reading.columns)
     first = next(entries(), (None, None, None))[2]
     if isinstance(first, dict) and lhotse.is_entry(first):
+        reading.warn_of_columns(path)
         folders = reading.folders(path, working_folder_first=True)
         yield from (lhotse.parse_entry(record, place, folders, reading.channel) for place, _, record in entries())
         return

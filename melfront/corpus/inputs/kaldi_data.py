@@ -25,6 +25,7 @@ def _recordings(table: Path, reading: Reading) -> Iterator[Item]:
 
 
 def read_kaldi_data(table: Path, reading: Reading) -> Iterator[Item]:
+    reading.warn_of_columns(table)
     segments = next(filter(os.path.lexists, map(table.with_name, ("segments", "segments.gz"))), None)
     if table.name not in ("wav.scp", "wav.scp.gz") or segments is None:
         yield from _recordings(table, reading)

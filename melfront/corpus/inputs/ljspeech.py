@@ -16,6 +16,11 @@ def is_metadata(path: Path, first_line: str) -> bool:
     return is_in_place and len(cells) in (2, 3) and not any(map(is_audio_name, cells))
 
 
+def has_its_audio(path: Path, first_line: str) -> bool:
+    """Surer than any header, which a transcript such as "video, audio, text" may resemble."""
+    return os.path.isfile(path.parent / "wavs" / f"{first_line.partition('|')[0].strip()}.wav")
+
+
 def read_metadata(path: Path, reading: Reading) -> Iterator[Item]:
     home = reading.folders(path)[0]
     for place, line in text.numbered_lines(path):

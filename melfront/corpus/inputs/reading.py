@@ -1,6 +1,7 @@
 """What the user has said about the inputs."""
 
 import os
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -19,3 +20,8 @@ class Reading:
             return [self.root]
         folders = [os.path.abspath(manifest.parent), os.getcwd()]
         return folders[::-1] if working_folder_first else folders
+
+    def warn_of_columns(self, manifest: Path) -> None:
+        """For a manifest whose fields are fixed."""
+        if self.columns:
+            warnings.warn(f"{manifest} is not a table, so --columns does not apply to it", stacklevel=1)

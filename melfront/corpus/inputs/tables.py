@@ -92,10 +92,11 @@ def read_table(path: Path, reading: Reading) -> Iterator[Item | Refused]:
         return _read(path, _numbered_layout(filled[0]), given, reading)
     if not given and fairseq.is_manifest(filled):
         return fairseq.read_manifest(path, reading)
-    if layout := _headed_layout(head, given):
-        return _read(path, layout, given, reading)
-    if not given and ljspeech.is_metadata(path, filled[0]):
+    layout, is_ljspeech = _headed_layout(head, given), not given and ljspeech.is_metadata(path, filled[0])
+    if is_ljspeech and (not layout or ljspeech.has_its_audio(path, filled[0])):
         return ljspeech.read_metadata(path, reading)
+    if layout:
+        return _read(path, layout, given, reading)
     if not given and _is_bare_list(filled):
         return _read(path, _numbered_layout(filled[0]), {"path": Column("1")}, reading)
     wanted = given["path"].name if "path" in given else "path"

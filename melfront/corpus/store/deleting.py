@@ -32,7 +32,9 @@ def _is_replaced(archive: Path, matrices: MatrixFormat, journal: Journal) -> boo
 
 def delete_spent_archives(out: Path, matrices: MatrixFormat, journal: Journal, used_before: set[str]) -> None:
     """An archive that the journal has never known, such as a killed run's, goes only if each id in it is done."""
-    used, spent, strays = journal.files(), [], []
+    used = journal.files()
+    spent: list[Path] = []
+    strays: list[Path] = []
     for archive in sorted((out / folder.ARCHIVES).glob("[0-9a-f]" * 32 + ".ark")):
         if (name := archive.relative_to(out).as_posix()) not in used:
             is_spent = name in used_before or _is_replaced(archive, matrices, journal)

@@ -222,3 +222,17 @@ def test_kaldis_segments_are_never_passed_over(tmp_path):
     (tmp_path / "segments").symlink_to(tmp_path / "away")
     with pytest.raises(ValueError, match="segments cannot be read"):
         listed(tmp_path)
+
+
+def test_ljspeechs_first_transcript_is_no_header(tmp_path):
+    write(tmp_path / "wavs/LJ1.wav", "")
+    assert [row[0] for row in listed(write(tmp_path / "metadata.csv", "LJ1|text, audio, film|x\nLJ2|a|a\n"))] == [
+        "LJ1",
+        "LJ2",
+    ]
+
+
+@pytest.mark.parametrize(("name", "content"), [("wav.scp", "r a.wav"), ("cuts.jsonl", '{"type": "MonoCut"}')])
+def test_columns_that_cannot_apply_are_named(name, content, tmp_path):
+    with pytest.raises(UserWarning, match="--columns does not apply"):
+        listed(write(tmp_path / name, content), "start=")
