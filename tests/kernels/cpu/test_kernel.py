@@ -15,7 +15,17 @@ import melfront
 from melfront.kernels.cpu import launch, schedule
 from melfront.kernels.cpu.backend import SIZES as CPU_SIZES
 from melfront.presets import CLASSICS
-from tests.helpers import ROOT, best_clip, clip, max_error, noise, relative_error, run_python, values_and_gradients
+from tests.helpers import (
+    ROOT,
+    best_clip,
+    clip,
+    kernel_inputs,
+    max_error,
+    noise,
+    relative_error,
+    run_python,
+    values_and_gradients,
+)
 
 
 def assert_matches_float64(module, wave, lengths=None, tolerance=1e-4):
@@ -197,12 +207,12 @@ def test_top_db_over_many_items_and_chunks():
 @pytest.mark.parametrize("options", [{}, {"top_db": 30, "preemphasis": 0.9}])
 def test_opcheck(options):
     mfcc = melfront.MFCC(16000, **options)
-    operands = mfcc._operands(noise(2, 3000), torch.tensor([3000, 1700]))
+    operands, key = kernel_inputs(mfcc, noise(2, 3000), torch.tensor([3000, 1700]))
     tracked = operands._replace(
         wave=operands.wave.clone().requires_grad_(), weights=operands.weights.clone().requires_grad_()
     )
-    checks = torch.library.opcheck(torch.ops.melfront.features, (*tracked, mfcc._plan_key, "numba"))
-    arguments = noise(2, 13, 19), True, True, *operands, mfcc._plan_key, "numba"
+    checks = torch.library.opcheck(torch.ops.melfront.features, (*tracked, key, "numba"))
+    arguments = noise(2, 13, 19), True, True, *operands, key, "numba"
     assert (
         set(checks.values())
         == set(torch.library.opcheck(torch.ops.melfront.features_backward, arguments).values())
@@ -213,11 +223,11 @@ def test_opcheck(options):
 @pytest.mark.parametrize("field", ["wave", "lengths", "window", "residual", "weights", "dct"])
 def test_the_op_refuses_tensors_that_do_not_fit(field):
     mfcc = melfront.MFCC(16000)
-    operands = mfcc._operands(noise(2, 3000), torch.tensor([3000, 1700]))
+    operands, key = kernel_inputs(mfcc, noise(2, 3000), torch.tensor([3000, 1700]))
     tensor = getattr(operands, field)
     for wrong in (tensor.double(), tensor[0] if field == "wave" else tensor[..., :-1]):
         with pytest.raises((ValueError, TypeError)):
-            torch.ops.melfront.features(*operands._replace(**{field: wrong}), mfcc._plan_key, "numba")
+            torch.ops.melfront.features(*operands._replace(**{field: wrong}), key, "numba")
 
 
 def test_backward_keeps_no_spectrogram():
@@ -273,7 +283,7 @@ print(torch.equal(torch.cat(list(loader)), expected))
 _CHECK = """
 import torch, melfront
 from melfront.kernels.cpu.vector import LANES
-from tests.helpers import clip, relative_error, values_and_gradients
+from tests.helpers import kernel_inputs, clip, relative_error, values_and_gradients
 for mfcc in MODULES:
     wave, lengths = clip().repeat(2, 2), torch.tensor([96000, 7001])
     for pair in zip(values_and_gradients(mfcc, wave, lengths), values_and_gradients(mfcc, wave.double(), lengths)):
