@@ -127,8 +127,8 @@ class Program(Layout):
         if hidden or not self.plan.refine:
             return [step(logs.take_logs)]
         again = [*self._preprocess(scratch), *self._spectrum(float64=True), step(filters.apply_filters, target=scratch)]
-        last_radix = radices(frames.n_fft)[-1]
-        check = step(refine.refine_quiet_bands, float64_steps=self.keep_steps(again), last_radix=last_radix)
+        level_from = {"last_radix": radices(frames.n_fft)[-1], "has_spectrum": int(not self.routed)}
+        check = step(refine.refine_quiet_bands, float64_steps=self.keep_steps(again), **level_from)
         return [check, step(logs.take_logs)]
 
     def _output_rows(self) -> tuple[int, int, int]:

@@ -129,6 +129,12 @@ def test_an_offset_that_is_in_no_band_still_makes_the_bands_quiet(n_fft, power):
     assert (mfcc(wave) - mfcc(wave.double())).abs().max() < 2e-3
 
 
+def test_a_note_below_the_first_filter_still_makes_the_bands_quiet():
+    log_mel = melfront.LogMel(16000, n_fft=1024, win_length=1024, f_min=200, power=1, log="ln", framing="snip")
+    wave = 0.9 * torch.sin(torch.pi / 256 * torch.arange(9000.0).double()).float() + 1e-4 * noise(9000)
+    assert max_error(log_mel(wave), log_mel(wave.double())) < 2e-5
+
+
 @pytest.mark.parametrize("energy", ["raw", "windowed", "spectrum"])
 def test_shaped_frames_that_are_computed_twice_keep_their_energy(energy):
     mfcc = melfront.MFCC(16000, win_length=390, remove_dc=True, framing="valid", energy=energy)

@@ -10,6 +10,7 @@ from typing import Any
 from melfront.kernels.cpu.driver import run_steps
 from melfront.kernels.cpu.fields import Address, Count
 from melfront.kernels.cpu.records import Job, Tile
+from melfront.kernels.cpu.stages.packing import extents_of
 from melfront.kernels.cpu.vector import (
     LANES,
     all_zero,
@@ -29,7 +30,9 @@ _SAFE_RATIO = 3e6
 _HALF = LANES // 2
 
 
-def refine_quiet_bands(job: Job, tile: Tile, work: Any, float64_steps: Address, last_radix: Count) -> None:
+def refine_quiet_bands(
+    job: Job, tile: Tile, work: Any, float64_steps: Address, last_radix: Count, has_spectrum: Count
+) -> None:
     """The float64 steps leave their bands in the scratch area."""
     bands, refined, n_bands = at(work, job.areas.bands), at(work, job.areas.scratch), job.filters.n_bands
     inverse_heights, is_squared = floats(job.filters.inverse_heights), job.spectrum.exponent == 2
@@ -38,6 +41,9 @@ def refine_quiet_bands(job: Job, tile: Tile, work: Any, float64_steps: Address, 
     for index in range(last_radix):  # bin 0 may be in no band: it is the sum of what the last pass read first
         dc = dc + load(work, 2 * index * LANES)
     level, weakest = dc * dc if is_squared else at_least(dc, splat(0) - dc), none
+    if has_spectrum:  # a bass note below the first filter is in no band either; routed bins leave no trace of it
+        for row in range(1, extents_of(job, 0)[1]):
+            level = level + load(at(work, job.areas.power), row * LANES)
     for band in range(n_bands):
         value = load(bands, band * LANES) + offset
         scaled = value * splat(inverse_heights[band])
