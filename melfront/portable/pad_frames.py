@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from melfront.portable.framing import keep_frames
+from melfront.portable.capture import is_capturing
+from melfront.portable.framing import keep_frames, within
 
 
 def padded_count(frames: int, fixed: int, multiple: int, slack: int) -> int:
@@ -23,11 +24,16 @@ def pad_frames(
 ) -> Tensor:
     """(..., rows, frames) -> (..., rows, padded frames). Past an item's own padding lies 0, unless `fill_batch`."""
     frames = features.shape[-1]
-    # By index, since a pad of either sign would make a captured graph choose between cutting and padding.
-    index = torch.arange(padded_count(frames, fixed, multiple, slack), device=features.device).clamp(max=frames)
-    result = pad(features, [0, 1], value=fill).index_select(-1, index)
+    total = padded_count(frames, fixed, multiple, slack)
+    if is_capturing():  # by index, since a pad of either sign would make the graph choose between cutting and padding
+        index = torch.arange(total, device=features.device).clamp(max=frames)
+        result = pad(features, [0, 1], value=fill).index_select(-1, index)
+    else:
+        result = pad(features[..., :total], [0, max(total - frames, 0)], value=fill)
     if counts is None:
         return result
     padded = padded_counts(counts, fixed, multiple, slack)
-    result = keep_frames(result, torch.minimum(counts, padded), fill)
-    return result if fill_batch else keep_frames(result, padded)
+    filler = result.new_full([1, total], fill)
+    if not fill_batch:
+        filler = keep_frames(filler, padded)
+    return torch.where(within(torch.minimum(counts, padded), total).unsqueeze(-2), result, filler)
