@@ -8,6 +8,7 @@ python -m benchmarks.gpu_calls ../before
 import argparse
 import functools
 import importlib
+import itertools
 import multiprocessing
 import os
 from collections.abc import Callable
@@ -20,7 +21,8 @@ import torch
 from benchmarks import timing
 from benchmarks.checkouts import use_checkout
 
-CASES = ("forward", "forward, lengths", "forward, learned centres", "forward, kaldi", "step, waveform", "step, centres")
+FORWARD = ("", ", a new length each call", ", lengths", ", learned centres", ", kaldi")
+CASES = (*(f"forward{kind}" for kind in FORWARD), "step, waveform", "step, centres")
 
 
 class IdleDevice:
@@ -53,6 +55,9 @@ def _call(case: str, backend: str) -> Callable[[], Any]:
     wave = torch.zeros(2, 1600, requires_grad="waveform" in case)  # so short that torch's own ops are all overhead
     assert layer.explain_backend(wave).backend == backend
     lengths = torch.tensor([1600, 900]) if "lengths" in case else None
+    if "new length" in case:
+        waves = itertools.cycle([torch.zeros(2, 6000)[:, :samples] for samples in range(1000, 6000)])
+        return lambda: layer(next(waves))
     if case.startswith("forward"):
         return functools.partial(layer.requires_grad_(False), wave, lengths)
     wanted, grad = [wave] if wave.requires_grad else list(layer.parameters()), torch.zeros_like(layer(wave))

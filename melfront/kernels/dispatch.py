@@ -20,6 +20,11 @@ class Choice(NamedTuple):
     reason: str
 
 
+_GROUNDS = {True: "it passed a probe", False: "it covers this case"}  # on a GPU, and elsewhere
+_SHORT = 2**24  # samples; no back end's answer depends on a length below this
+_first_choices: dict[tuple[object, ...], Choice] = {}
+
+
 def checked_backend(backend: str, plan: Plan, n_mels: int | None) -> str:
     if one_of("auto", "portable", *BACKENDS)("backend", backend) in BACKENDS:
         require_support(backend, plan, n_mels)
@@ -30,14 +35,21 @@ def _is_on_gpu(wave: Tensor) -> bool:
     return wave.is_cuda  # ROCm too
 
 
+def _wanted_gradients(operands: Operands, centres: Centres | None) -> tuple[bool, bool]:
+    """Of the waveform, and of the bank."""
+    if not torch.is_grad_enabled():
+        return False, False
+    learned = operands.weights if centres is None else centres.offsets
+    return operands.wave.requires_grad, learned is not None and learned.requires_grad
+
+
 def _why_probe_fails(backend: str, operands: Operands, key: str, centres: Centres | None) -> str:
     wave, weights, dct = operands.wave, operands.weights, operands.dct
-    is_deterministic, has_grad = torch.are_deterministic_algorithms_enabled(), torch.is_grad_enabled()
+    is_deterministic = torch.are_deterministic_algorithms_enabled()
     if is_deterministic and not BACKENDS[backend].REPEATABLE:
         return f"deterministic algorithms are on, and the {backend} kernel's gradients do not repeat"
     if not torch.compiler.is_compiling() and torch_private.is_fake(wave):
         return "a fake tensor has no device to probe"
-    learned = weights if centres is None else centres.offsets
     fault, slowness = probe.verdict(
         backend,
         key,
@@ -45,8 +57,7 @@ def _why_probe_fails(backend: str, operands: Operands, key: str, centres: Centre
         None if dct is None else int(dct.shape[0]),
         wave.dtype if wave.dtype in BACKENDS[backend].SAMPLE_TYPES else torch.float32,
         wave.device,
-        has_grad and wave.requires_grad,
-        has_grad and learned is not None and learned.requires_grad,
+        *_wanted_gradients(operands, centres),
     )
     return fault if fault or is_deterministic else slowness  # a timing must not decide what has to repeat
 
@@ -60,10 +71,25 @@ def _choose_freely(operands: Operands, plan: Plan, key: str, centres: Centres | 
         if on_gpu and not reason:
             reason = _why_probe_fails(name, operands, key, centres)
         if not reason:
-            return Choice(name, "; ".join([*reasons, "it passed a probe" if on_gpu else "it covers this case"]))
+            return Choice(name, "; ".join([*reasons, _GROUNDS[on_gpu]]))
         if reason not in reasons:
             reasons.append(reason)
     return Choice("portable", "; ".join(reasons))
+
+
+def _recall_or_choose(operands: Operands, plan: Plan, key: str, centres: Centres | None) -> Choice:
+    """Asking again would be a fifth of a short call's time. Only a first choice is kept: a refusal's cause may pass."""
+    wave, _, _, _, weights, dct = operands
+    if torch.compiler.is_compiling() or type(wave) is not Tensor or wave.shape[1] >= _SHORT:
+        return _choose_freely(operands, plan, key, centres)
+    shapes = None if weights is None else weights.shape, None if dct is None else dct.shape
+    modes = _wanted_gradients(operands, centres), torch.are_deterministic_algorithms_enabled()
+    use = key, wave.dtype, wave.device, shapes, modes
+    if (choice := _first_choices.get(use)) is None or why_given_up(choice.backend):
+        choice = _choose_freely(operands, plan, key, centres)
+        if choice.reason in _GROUNDS.values():
+            _first_choices[use] = choice
+    return choice
 
 
 def choose(backend: str, operands: Operands, plan: Plan, key: str, centres: Centres | None = None) -> Choice:
@@ -74,7 +100,7 @@ def choose(backend: str, operands: Operands, plan: Plan, key: str, centres: Cent
     if torch_private.is_under_transform() or torch_private.is_in_forward_mode():
         return Choice("portable", "torch.func and forward-mode derivatives need plain torch ops")
     if backend == "auto":
-        return _choose_freely(operands, plan, key, centres)
+        return _recall_or_choose(operands, plan, key, centres)
     require_support(backend, plan, operands.n_bands, operands.wave)
     return Choice(backend, "it was asked for")
 

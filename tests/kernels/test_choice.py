@@ -28,6 +28,7 @@ def kernels(monkeypatch):
         monkeypatch.setitem(BACKENDS, name, SimpleNamespace(SAMPLE_TYPES={torch.float32}, **traits, **entries))
     portable = Operands.portable
     monkeypatch.setattr(dispatch, "_is_on_gpu", lambda wave: True)
+    monkeypatch.setattr(dispatch, "_first_choices", {})
     monkeypatch.setattr(support, "_failures", {})
     monkeypatch.setattr(probe, "_verdicts", {})
     monkeypatch.setattr(probe, "_FRAMES", 10)
@@ -36,6 +37,8 @@ def kernels(monkeypatch):
 
 
 def choice(needs_grad=False, **options):
+    """Afresh, as a test may have changed what a kernel serves."""
+    dispatch._first_choices.clear()
     return melfront.MFCC(16000, **options).explain_backend(noise(3000).requires_grad_(needs_grad))
 
 
@@ -112,10 +115,25 @@ def test_only_the_passes_in_use_are_probed(kernels):
 
 @pytest.mark.filterwarnings("error")
 def test_a_lack_of_memory_is_not_remembered(kernels):
+    mfcc, wave = melfront.MFCC(16000), noise(3000)
     kernels.cuda.forward = kernels.triton.forward = raising(torch.OutOfMemoryError())
-    assert choice() == ("portable", "cpu has no memory for a probe just now")
-    kernels.cuda.forward = cpu.forward
-    assert choice().backend == "cuda"
+    assert mfcc.explain_backend(wave) == ("portable", "cpu has no memory for a probe just now")
+    for name in ("triton", "cuda"):
+        getattr(kernels, name).forward = cpu.forward
+        assert mfcc.explain_backend(wave).backend == name
+
+
+def test_a_choice_is_kept_for_its_own_use_alone(kernels):
+    kernels.cuda.backward = slowed(cpu.backward)
+    kernels.cuda.why_unsupported = lambda plan, bands, wave: "too much" * (bands > 40 or wave.shape[1] > 10**9)
+    mfcc, wave = melfront.MFCC(16000), noise(3000)
+    assert mfcc.explain_backend(wave).backend == "cuda"
+    for other in (wave.clone().requires_grad_(), wave[:1].expand(10**9 + 1), wave.double()):
+        assert mfcc.explain_backend(other).backend != "cuda"
+    assert melfront.MFCC(16000, n_mels=41).explain_backend(wave).backend == "triton"
+    with pytest.warns(UserWarning, match="gone"):
+        support.give_up("cuda", support.KernelUnavailable("gone"))
+    assert mfcc.explain_backend(wave).backend == "triton"
 
 
 def test_no_probe_during_capture(kernels, monkeypatch):
