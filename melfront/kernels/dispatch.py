@@ -63,7 +63,8 @@ def _why_probe_fails(backend: str, operands: Operands, key: str, centres: Centre
 
 
 def _choose_freely(operands: Operands, plan: Plan, key: str, centres: Centres | None) -> Choice:
-    on_gpu, reasons = _is_on_gpu(operands.wave), []
+    on_gpu = _is_on_gpu(operands.wave)
+    reasons: list[str] = []
     for name, backend in BACKENDS.items():
         if on_gpu != backend.ON_GPU:
             continue

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from melfront.config.plan import Plan
 from melfront.kernels.cuda import device, program
-from melfront.kernels.cuda.bank import learned_weights
-from melfront.kernels.cuda.launch import backward, forward
+from melfront.kernels.cuda.bank import learned_weights as learned_weights
+from melfront.kernels.cuda.launch import backward as backward
+from melfront.kernels.cuda.launch import forward as forward
 from melfront.kernels.support import smooth_sizes
-
-__all__ = ["backward", "forward", "learned_weights"]
 
 ON_GPU = True
 SAMPLE_TYPES = frozenset(program.SAMPLE_TYPES)

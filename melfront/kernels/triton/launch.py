@@ -30,6 +30,7 @@ def _most_programs(device: torch.device) -> int:
 
 def _launch(kernel: Any, operands: Operands, key: str, **more: Any) -> None:
     wave, lengths, window, _, weights, dct = operands
+    assert weights is not None  # why_unsupported declines a bare spectrogram
     plan, device = decode(key), wave.device
     shape, (batch, _, n_frames) = tables.shape_of(plan.frames.n_fft, len(weights)), operands.output_shape(plan)
     with torch.cuda.device(device) if wave.is_cuda else contextlib.nullcontext():
@@ -61,6 +62,7 @@ def forward(operands: Operands, key: str) -> Tensor:
 def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_weights: bool) -> tuple[Tensor, Tensor]:
     """The gradients of the pre-emphasised waveform and of the weights; one that is not needed is empty."""
     operands, grad = operands.laid_out(), grad.resolve_neg().contiguous()
+    assert operands.weights is not None
     wave_grad = grad.new_zeros(operands.wave.shape if need_wave else 0)
     weight_grad = grad.new_zeros(operands.weights.shape if need_weights else 0)
     targets = {"wave_grad": wave_grad if need_wave else grad, "weight_grad": weight_grad if need_weights else grad}
