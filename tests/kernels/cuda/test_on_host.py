@@ -130,6 +130,7 @@ def test_16_bit_samples_are_read_where_they_lie(host, dtype):
     fused, portable = pair(lambda **more: melfront.LogMel(8000, 6, n_fft=64, hop_length=20, preemphasis=0.9, **more))
     whole = (32768 * noise(2, 403)).short() if dtype is torch.int16 else noise(2, 403).to(dtype)
     wave = whole[:, 1:400]
+    fused(wave)  # a first call on the CPU also looks at the range of the samples
     with torch.profiler.profile() as profile:
         features = fused(wave)
     assert not {"aten::copy_", "aten::_to_copy"} & {event.name for event in profile.events()}
