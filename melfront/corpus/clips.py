@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -14,6 +15,7 @@ from melfront.corpus.sources import Sources
 
 Clip = np.ndarray | AudioError | None  # the samples, or why there are none, or None if they are too many
 Reader = Callable[[Sources, Item], Clip]
+_RUN_SECONDS = 30
 
 
 def gather(blocks: Iterator[np.ndarray], longest: int) -> Clip:
@@ -33,18 +35,35 @@ def _read_in_order(item: Item) -> Any:
     return item.recording if item.member and item.member.kind in ("bytes", "ark") else item.source
 
 
+def _runs(items: list[Item]) -> Iterator[list[Item]]:
+    """Handing a short segment to a thread costs as much as cutting it, so those of a recording go several at once."""
+    for _, group in itertools.groupby(items, _read_in_order):
+        run, seconds = [], 0.0
+        for item in group:
+            run.append(item)
+            seconds += _RUN_SECONDS if item.duration is None else item.duration / (16000 if item.in_samples else 1)
+            if seconds >= _RUN_SECONDS:
+                yield run
+                run, seconds = [], 0.0
+        if run:
+            yield run
+
+
 def read_ahead(items: list[Item], read: Reader, new_sources: Callable[[], Sources], threads: int) -> Generator[Clip]:
+    def read_run(sources: Sources, run: list[Item]) -> list[Clip]:
+        return [read(sources, item) for item in run]
+
     with contextlib.ExitStack() as stack:
         lanes: list[tuple[ThreadPoolExecutor, Sources]] = []
         for _ in range(min(threads, len(items))):
             lanes.append((ThreadPoolExecutor(1), stack.enter_context(contextlib.closing(new_sources()))))
             stack.callback(lanes[-1][0].shutdown, cancel_futures=True)
         turns: dict[Any, int] = {}
-        ahead: collections.deque[Future[Clip]] = collections.deque()
-        for item in items:
-            thread, sources = lanes[turns.setdefault(_read_in_order(item), len(turns)) % len(lanes)]
-            ahead.append(thread.submit(read, sources, item))
+        ahead: collections.deque[Future[list[Clip]]] = collections.deque()
+        for run in _runs(items):
+            thread, sources = lanes[turns.setdefault(_read_in_order(run[0]), len(turns)) % len(lanes)]
+            ahead.append(thread.submit(read_run, sources, run))
             if len(ahead) > 4 * threads:
-                yield ahead.popleft().result()
+                yield from ahead.popleft().result()
         while ahead:
-            yield ahead.popleft().result()
+            yield from ahead.popleft().result()
