@@ -51,11 +51,12 @@ def assert_same(ours, theirs, tolerance):
         assert max_error(ours[key], expected) < tolerance, key
 
 
+@pytest.mark.parametrize("audio", ["synthetic", "speech"])
 @pytest.mark.parametrize("longest", [40000, 40161])  # an even and an odd number of frames
 @pytest.mark.parametrize(("kind", "settings", "tolerance"), CASES)
-def test_a_padded_batch(kind, settings, tolerance, longest, backend):
+def test_a_padded_batch(kind, settings, tolerance, longest, audio, backend):
     extractor = extractor_of(kind, **settings)
-    clips = [best_clip()[:longest], clip()[3000:23011], best_clip()[9000:25160]]
+    clips = [clip(audio)[:longest], clip()[3000:23011], clip(audio)[9000:25160]]
     ours = melfront.from_transformers(extractor, backend=backend)(*padded(clips, fill=torch.nan))
     assert_same(ours, extracted(extractor, clips), tolerance)
 
