@@ -41,7 +41,7 @@ class Operands(NamedTuple):
         batch, samples = self.wave.shape
         last = self.weights if self.dct is None else self.dct
         rows = plan.frames.n_fft // 2 + 1 if last is None else last.shape[0]
-        return batch, rows + (plan.energy != "none"), frame_count(samples, plan.frames)
+        return batch, rows + int(plan.energy != "none"), frame_count(samples, plan.frames)
 
     def check(self, plan: Plan) -> None:
         """The kernels check no bounds, so every size that they rely on is checked here."""
