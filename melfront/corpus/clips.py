@@ -41,7 +41,7 @@ def _runs(items: list[Item]) -> Iterator[list[Item]]:
         run, seconds = [], 0.0
         for item in group:
             run.append(item)
-            seconds += _RUN_SECONDS if item.duration is None else item.duration / (16000 if item.in_samples else 1)
+            seconds += _RUN_SECONDS if item.rough_seconds is None else item.rough_seconds
             if seconds >= _RUN_SECONDS:
                 yield run
                 run, seconds = [], 0.0

@@ -35,6 +35,11 @@ class Item(NamedTuple):
         return self.member is not None
 
     @property
+    def rough_seconds(self) -> float | None:
+        """A segment's length, for sizing work before its audio is opened: a count of samples is taken as 16 kHz."""
+        return self.duration / 16000 if self.duration and self.in_samples else self.duration
+
+    @property
     def recording(self) -> tuple[str, Member | None]:
         """Equal for all segments of the same audio."""
         return self.source, self.member

@@ -39,9 +39,7 @@ class Operands(NamedTuple):
 
     def output_shape(self, plan: Plan) -> tuple[int, int, int]:
         batch, samples = self.wave.shape
-        last = self.weights if self.dct is None else self.dct
-        rows = plan.frames.n_fft // 2 + 1 if last is None else last.shape[0]
-        return batch, rows + int(plan.energy != "none"), frame_count(samples, plan.frames)
+        return batch, chain.row_count(self.weights, self.dct, plan), frame_count(samples, plan.frames)
 
     def check(self, plan: Plan) -> None:
         """The kernels check no bounds, so every size that they rely on is checked here."""

@@ -86,8 +86,8 @@ def measure(item: Item) -> tuple[str, int]:
             if stat.S_ISREG((status := os.stat(word)).st_mode):
                 found.append(status)
     stamp = " ".join(f"{status.st_size}:{status.st_mtime_ns}" for status in found)
-    if item.duration:
-        return stamp, round(item.duration * (2 if item.in_samples else 32000))
+    if item.rough_seconds:
+        return stamp, round(item.rough_seconds * 32000)
     return stamp, min(item.member.size or 1 << 18, 1 << 40) if item.member else sum(one.st_size for one in found)
 
 
