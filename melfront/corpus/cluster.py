@@ -4,12 +4,12 @@ import asyncio
 import contextlib
 import os
 import time
-import warnings
 from concurrent.futures import Future
 
 from melfront.corpus.items import Item
 from melfront.corpus.shard import Outcome, Settings, process
 from melfront.extras import require
+from melfront.messages import warn
 
 _ANSWER_SECONDS = 15  # for the scheduler to accept a connection
 _SILENT_SECONDS = 120  # after which a scheduler counts as lost
@@ -44,7 +44,7 @@ class Cluster:
         elif self._idle_since is None:
             self._idle_since = time.monotonic()
             message = f"the scheduler at {self._address} has no workers: waiting up to {_IDLE_SECONDS} s for one"
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         elif time.monotonic() - self._idle_since > _IDLE_SECONDS:
             raise TimeoutError(f"the scheduler at {self._address} has had no workers for {_IDLE_SECONDS} s")
         return max(threads, 1)

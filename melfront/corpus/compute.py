@@ -1,6 +1,5 @@
 """Cutting a run's work into shards, handing them to workers, and recording what comes back."""
 
-import warnings
 from collections.abc import Callable, Iterator
 
 import torch
@@ -12,6 +11,7 @@ from melfront.corpus.shard import Settings, warm_up
 from melfront.corpus.store.journal import Journal
 from melfront.corpus.summary import Summary
 from melfront.corpus.workers import Shard, Workers, available_cores, run_shards
+from melfront.messages import warn
 
 _SHARD_ITEMS, _SHARD_BYTES = 256, 1 << 26  # about the most work that a kill can undo, for each worker
 
@@ -74,8 +74,7 @@ def compute(
         if workers:
             workers.close()
     if cut:
-        warnings.warn(
+        warn(
             f"the features have a fixed length, so the ends of longer items are dropped ({cut}), such as {example!r}: "
-            "list them in segments to keep all",
-            stacklevel=1,
+            "list them in segments to keep all"
         )

@@ -3,7 +3,6 @@
 import filecmp
 import os
 import re
-import warnings
 from pathlib import Path
 
 from melfront.corpus.inputs import Reading, items_of
@@ -11,6 +10,7 @@ from melfront.corpus.items import Item, PassedOver, Refused, id_below
 from melfront.corpus.store.folder import name_problem
 from melfront.corpus.store.journal import Holder, Journal, measure
 from melfront.corpus.summary import Summary
+from melfront.messages import warn
 
 
 def _is_text(name: str) -> bool:
@@ -86,10 +86,9 @@ class Listing:
                 self._summary.fail(listed, problem)
                 self._keep(listed.id)
         if hiding:
-            warnings.warn(
+            warn(
                 f"broken links, and shards that lie beside audio files, are not read ({len(hiding)}), "
-                f"such as {hiding[0]}",
-                stacklevel=1,
+                f"such as {hiding[0]}"
             )
         if not count:
             self._summary.failures.append((origin, "it holds no audio files"))

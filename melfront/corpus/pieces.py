@@ -1,7 +1,6 @@
 """Pieces of music from disk, for melfront.music."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from melfront.audio import AudioError, decode, read, read_blocks
 from melfront.corpus.inputs import audio_files, text
+from melfront.messages import warn
 from melfront.music.labels import Segment, parse_line
 from melfront.music.profiles import HOP, SAMPLE_RATE
 from melfront.music.study import Piece
@@ -81,8 +81,8 @@ def read_annotated(folder: Path) -> Iterator[tuple[Tensor, list[Segment]]]:
         wave = torch.from_numpy(read(audio, SAMPLE_RATE)) if audio in labels else None
         if wave is not None and len(wave) >= 2 * HOP and wave.any():
             if (last := max(segment.start for segment in labels[audio])) > len(wave) / SAMPLE_RATE + 1:
-                warnings.warn(f"{labs[audio]} has a label at {last:g} s, past the end of its audio", stacklevel=2)
+                warn(f"{labs[audio]} has a label at {last:g} s, past the end of its audio")
             yield wave, labels[audio]
         else:
             cause = "it has no .lab file beside it" if wave is None else "it is silent or too short"
-            warnings.warn(f"{audio} is left out, as {cause}", stacklevel=2)
+            warn(f"{audio} is left out, as {cause}")

@@ -2,7 +2,6 @@
 
 import os
 import sqlite3
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
@@ -27,6 +26,7 @@ from melfront.corpus.store.journal import Journal
 from melfront.corpus.store.opening import begin_writing, opened
 from melfront.corpus.summary import Summary
 from melfront.layers.mfcc import MFCC
+from melfront.messages import warn
 from melfront.storage import to_json
 
 PathLike = str | os.PathLike[str]
@@ -37,7 +37,7 @@ def _warn_of(entries: Iterable[Entry], what: str) -> int:
     for count, entry in enumerate(entries, 1):
         names += [repr(entry.id)] if count <= 5 else []
     if count:
-        warnings.warn(f"{what}: {', '.join(names)}" + (f" and {count - 5} more" if count > 5 else ""), stacklevel=1)
+        warn(f"{what}: {', '.join(names)}" + (f" and {count - 5} more" if count > 5 else ""))
     return count
 
 
@@ -132,9 +132,7 @@ def extract(
             unchanged, absent = journal.skip_finished()
             summary.skipped = unchanged + absent
             if absent:
-                warnings.warn(
-                    f"the audio of finished items is absent ({absent}): their features are kept", stacklevel=1
-                )
+                warn(f"the audio of finished items is absent ({absent}): their features are kept")
             if journal.remaining()[0]:
                 _warn_of(journal.redirected(), "finished items are redone, since their audio now has another path")
                 begin_writing(out, journal, record)

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from melfront.dsp.cosines import dct_matrix
 from melfront.dsp.scales import SCALES, evenly_spaced
 from melfront.dsp.windows import window
 from melfront.kernels.operands import Operands
+from melfront.messages import warn
 
 _ITEMS, _FRAMES, _ROUNDS = 8, 1000, 3  # enough work that the launches alone do not decide
 _TOLERANCE = 1e-3  # of the norm; rounding gives 1e-5 at most, and any fault far more
@@ -113,7 +113,7 @@ def _probe(case: Case) -> tuple[str, str]:
             except Exception as error:  # a compiler or a driver can raise anything
                 fault = f"the {case.backend} kernel failed on {case.device}: {type(error).__name__}: {error}"
                 _verdicts[case] = fault, ""
-                warnings.warn(f"melfront takes a slower path, as {fault}", stacklevel=2)
+                warn(f"melfront takes a slower path, as {fault}")
         return _verdicts[case]
 
 

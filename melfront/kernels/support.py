@@ -1,6 +1,5 @@
 """What the back ends share: how they say what they serve, and when they may skip the dispatcher."""
 
-import warnings
 from collections.abc import Iterable
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from melfront import torch_private
 from melfront.config.plan import Plan
+from melfront.messages import warn
 
 _PLAIN_TYPES = {Tensor, torch.nn.Parameter, type(None)}
 _failures: dict[str, str] = {}
@@ -21,7 +21,7 @@ def give_up(backend: str, error: KernelUnavailable) -> None:
     """Keeps "auto" from this back end for the rest of the process, and warns once."""
     if backend not in _failures:
         _failures[backend] = f"the {backend} back end is unavailable: {error}"
-        warnings.warn(f"melfront takes a slower path, as {_failures[backend]}", stacklevel=2)
+        warn(f"melfront takes a slower path, as {_failures[backend]}")
 
 
 def why_given_up(backend: str) -> str:

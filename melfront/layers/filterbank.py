@@ -1,7 +1,6 @@
 """Triangular filters on a warped frequency scale, fixed or learnable."""
 
 import types
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from melfront.config.options import BandsOption, FFTSizeOption, RateOption, docu
 from melfront.layers.base import Layer, exact
 from melfront.layers.constants import wide_tensor
 from melfront.layers.inputs import as_features, as_lengths
+from melfront.messages import warn
 from melfront.portable.fixed_bank import bank_constants, triangle_settings
 from melfront.portable.framing import keep_frames
 from melfront.portable.learned_bank import Centres, learned_corners, learned_weights
@@ -123,10 +123,9 @@ class MelFilterbank(Layer):
     def _warn_of_empty_bands(self) -> None:
         empty = np.flatnonzero(~self._masters["weights"].any(1))
         if empty.size and self.config.filters is None:
-            warnings.warn(
+            warn(
                 f"{empty.size} of {self.n_mels} mel bands hold no FFT bin and stay empty (bands "
-                f"{', '.join(map(str, empty))}): lower n_mels, or raise n_fft above {self.config.n_fft}",
-                stacklevel=2,
+                f"{', '.join(map(str, empty))}): lower n_mels, or raise n_fft above {self.config.n_fft}"
             )
 
     # A frozen bank's weights follow its buffer `offsets`, which loaders replace or overwrite without a word.

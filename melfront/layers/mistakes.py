@@ -1,8 +1,8 @@
 """Warnings for waveforms that are valid, but unlikely to be what was meant."""
 
-import warnings
-
 from torch import Tensor
+
+from melfront.messages import warn
 
 MOST_CHANNELS = 8
 _FEWEST_SAMPLES = 256
@@ -11,10 +11,9 @@ _HIGHEST_PEAK = 100.0  # 40 dB over full scale
 
 def warn_of_channels_last(wave: Tensor) -> None:
     if wave.dim() > 1 and 0 < wave.shape[-1] <= MOST_CHANNELS and wave.shape[-2] >= _FEWEST_SAMPLES:
-        warnings.warn(
+        warn(
             f"waveform has the shape {list(wave.shape)}, and its last axis is taken as time: if that axis holds "
-            "the channels, pass waveform.transpose(-1, -2)",
-            stacklevel=2,
+            "the channels, pass waveform.transpose(-1, -2)"
         )
 
 
@@ -25,9 +24,8 @@ def warn_of_integer_range(wave: Tensor, lengths: Tensor | None, gain: float) -> 
         item = item[: int(lengths.flatten()[0])]  # the padding may hold anything
     peak = float(item.float().abs().max()) if item.numel() else 0.0
     if _HIGHEST_PEAK < peak * min(gain, 1) < float("inf"):
-        warnings.warn(
+        warn(
             f"waveform reaches {peak:.0f}, but floats are taken to lie in [-1, 1]: divide 16-bit values by 32768, "
-            "or pass them as int16",
-            stacklevel=2,
+            "or pass them as int16"
         )
     return peak != 0

@@ -2,7 +2,6 @@
 
 import math
 import operator
-import warnings
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from melfront.layers.fx import record_call
 from melfront.layers.inputs import as_lengths, as_samples
 from melfront.layers.pad_frames import PadFrames
 from melfront.layers.pcen import PCEN
+from melfront.messages import warn
 
 
 class Pipeline(nn.Module):
@@ -87,7 +87,7 @@ class Pipeline(nn.Module):
             )
             if self._needs_lengths_after(index):
                 raise ValueError(message)
-            warnings.warn(message, stacklevel=2)
+            warn(message)
 
     def _needs_lengths_after(self, index: int) -> bool:
         return any(later.takes_lengths for later in list(self.conventions)[index + 1 :])
@@ -125,12 +125,12 @@ def _check_pcen(front_end: FrontEnd, pcen: PCEN) -> None:
     """Warn of the two mistakes that would otherwise pass in silence."""
     if front_end.config.compression is not None:
         message = f"PCEN takes the place of the logarithm: put MelSpectrogram before it, not {type(front_end).__name__}"
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     rate, hop = front_end.sample_rate, front_end.stft.hop_length
     given, actual = pcen.config.sample_rate / pcen.config.hop_length, rate / hop
     if pcen.config.b is None and not math.isclose(given, actual, rel_tol=0.01):  # 10 ms is rounded to samples
         message = f"PCEN's time_constant assumes {given:.4g} frames a second, not {actual:.4g}: use PCEN({rate}, {hop})"
-        warnings.warn(message, stacklevel=3)
+        warn(message)
 
 
 def split_stages(module: nn.Module) -> tuple[FrontEnd, list[nn.Module]]:

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from melfront.layers.inputs import as_waveform
+from melfront.messages import warn
 from melfront.music import features, model_file
 from melfront.music.labelling import label_blocks
 from melfront.music.labels import CHORDS, Segment
@@ -43,7 +43,7 @@ class ChordModel:
         if not any(found):
             raise ValueError("there are no examples: no segment is a major or minor chord that sounds for 0.1 s")
         if missing := [name for name, own in zip(CHORDS, found) if not own]:
-            warnings.warn(f"no examples of {', '.join(missing)}: the model cannot name these chords", stacklevel=2)
+            warn(f"no examples of {', '.join(missing)}: the model cannot name these chords")
         spread = [np.linspace(0, len(own) - 1, min(len(own), _MOST_EXAMPLES)).round().astype(int) for own in found]
         kept = [(found[chord][index], chord) for chord, indices in enumerate(spread) for index in indices]
         return cls(torch.stack([example for example, _ in kept]), torch.tensor([chord for _, chord in kept]))

@@ -2,7 +2,6 @@
 
 import csv
 import functools
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,6 +14,7 @@ from melfront import presets
 from melfront.config.front_end import STAGES, option_names
 from melfront.config.stft import fft_size_for
 from melfront.layers.mfcc import MFCC
+from melfront.messages import warn
 
 T = TypeVar("T")
 Piece = tuple[str, np.ndarray, int]  # a name, floats as (samples,) or (samples, channels), and their rate
@@ -82,7 +82,7 @@ def mean_over_pieces(
         try:
             results.append(measure(samples, rate))
         except UnusablePiece as error:
-            warnings.warn(f"{name} is left out, as {error}", stacklevel=3)
+            warn(f"{name} is left out, as {error}")
     if not results:
         raise ValueError("there is no piece to compare: each one is silent or too short")
     return {key: np.mean([result[key] for result in results], 0) for key in results[0]}

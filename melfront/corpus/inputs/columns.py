@@ -1,11 +1,11 @@
 """Which column of a table, or key of a JSON object, holds what."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from melfront.corpus.inputs.times import UNITS
+from melfront.messages import warn
 
 TIMES = ("start", "end", "duration")
 ROLES = ("path", "id", *TIMES)
@@ -131,12 +131,11 @@ def warn_of_unused_columns(names: Sequence[str], columns: Columns, given: Column
     used = {column.name for column in columns.values()}
     for name in names:
         if _plain(name) in _CHANNEL_NAMES and name not in used:
-            warnings.warn(f"{manifest}: the column {name!r} is not used: only --channel picks a channel", stacklevel=1)
+            warn(f"{manifest}: the column {name!r} is not used: only --channel picks a channel")
     for name in time_like(names):
         match = _TIME_NAME.fullmatch(_plain(name))
         if name not in used and not (match and given.get(_TIME_ROLES[match[1]]) == Column("")):
-            warnings.warn(
+            warn(
                 f"{manifest}: the column {name!r} looks like a time, but is not used. "
-                "If it is a segment's start, end or duration, say so with --columns",
-                stacklevel=1,
+                "If it is a segment's start, end or duration, say so with --columns"
             )

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from melfront.corpus.inputs.reading import Reading
 from melfront.corpus.inputs.rows import Row, items_from, parse_row
 from melfront.corpus.items import Item, Refused
 from melfront.json_text import parse_json
+from melfront.messages import warn
 
 MAX_DOCUMENT = text.MAX_LINE  # characters; unlike JSON Lines, one document is held whole
 Entry = tuple[str, str | None, Any]  # where it stands, the key that it stands under, and its value
@@ -76,9 +76,7 @@ class _RowParser:
         for name, value in record.items():
             if isinstance(value, dict) and name not in self._inner and (times := time_like(list(value))):
                 self._inner.add(name)
-                warnings.warn(
-                    f"{self._path}: {times[0]!r} inside {name!r} looks like a time, but is not used", stacklevel=1
-                )
+                warn(f"{self._path}: {times[0]!r} inside {name!r} looks like a time, but is not used")
 
     def parse(self, place: str, key: str | None, record: Any) -> Row:
         record = {"path": record} if isinstance(record, str) else record

@@ -1,11 +1,11 @@
 """What the user has said about the inputs."""
 
 import os
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from melfront.corpus.inputs.columns import Columns
+from melfront.messages import warn
 
 
 @dataclass(frozen=True)
@@ -24,4 +24,4 @@ class Reading:
     def warn_of_columns(self, manifest: Path) -> None:
         """For a manifest whose fields are fixed."""
         if self.columns:
-            warnings.warn(f"{manifest} is not a table, so --columns does not apply to it", stacklevel=1)
+            warn(f"{manifest} is not a table, so --columns does not apply to it")

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from melfront.corpus.inputs.columns import TIMES, Columns
 from melfront.corpus.inputs.paths import NOT_FETCHED, is_address, locate_audio
 from melfront.corpus.inputs.times import parse_time
 from melfront.corpus.items import Item, Refused, id_below
+from melfront.messages import warn
 
 _ROUNDING = 0.0151  # seconds by which three times, each given to two places, may disagree
 
@@ -100,4 +100,4 @@ def items_from(rows: Callable[[], Iterator[Row]], folders: Sequence[str]) -> Ite
         yield Item(name, audio, row.offset or 0.0, row.duration, member=member, in_samples=row.in_samples)
     if len(found_in) > 1:  # a file that is missing from one may have a namesake in the other
         places = " but ".join(f"{path} in {folder}" for folder, path in found_in.items())
-        warnings.warn(f"a manifest's audio is found in different folders, {places}: --root names one", stacklevel=1)
+        warn(f"a manifest's audio is found in different folders, {places}: --root names one")

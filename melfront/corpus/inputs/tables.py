@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from melfront.corpus.inputs.delimited import DELIMITERS, Layout, obeys_quotes, r
 from melfront.corpus.inputs.reading import Reading
 from melfront.corpus.inputs.rows import Row, items_from, parse_row
 from melfront.corpus.items import Item, Refused, is_audio_name
+from melfront.messages import warn
 
 _MOST_TITLES = 50
 
@@ -74,7 +74,7 @@ def _read(path: Path, layout: Layout, given: Columns, reading: Reading) -> Itera
         nonlocal has_warned
         for place, values in rows_of(path, layout, quoted):
             if not has_warned and (lacking := times - values.keys()):  # a cell may have been lost further left
-                warnings.warn(f"{place} has too few cells, so its {min(lacking)!r} is taken as empty", stacklevel=1)
+                warn(f"{place} has too few cells, so its {min(lacking)!r} is taken as empty")
                 has_warned = True
             if is_speechbrain:
                 yield speechbrain.parse_entry(values, columns, given, place)

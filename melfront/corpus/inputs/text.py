@@ -4,11 +4,12 @@ import codecs
 import gzip
 import io
 import re
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from melfront.messages import warn
 
 MAX_LINE = 1 << 28  # characters; a JSON array may well stand on one line
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
@@ -45,7 +46,7 @@ def lines(path: Path) -> Iterator[str]:
             if not line.isascii() and _STRAY_BYTE.search(line):
                 if not has_warned:
                     message = f"{path} has lines that are not UTF-8, which are read as Windows-1252: save it as UTF-8"
-                    warnings.warn(message, stacklevel=1)
+                    warn(message)
                 line, has_warned = line.encode("utf-8", "surrogateescape").decode("cp1252", "surrogateescape"), True
             yield line.replace("\ufeff", "").replace("\x1a", "")
     except UnicodeError:

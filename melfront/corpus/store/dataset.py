@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from melfront.corpus.store import folder
 from melfront.corpus.store.formats import MatrixFormat
 from melfront.corpus.store.index import read_index
 from melfront.layers.cmvn import CMVN
+from melfront.messages import warn
 from melfront.storage import from_json
 
 
@@ -35,9 +35,7 @@ class FeatureDataset(Dataset):
         self._format = MatrixFormat(self._record["file_format"])
         self.entries = list(read_index(self.path, self._record["version"]))
         if (self.path / folder.UNFINISHED).exists():
-            warnings.warn(
-                f"the latest run on {path} has not finished: these are the items from before it", stacklevel=2
-            )
+            warn(f"the latest run on {path} has not finished: these are the items from before it")
 
     def __len__(self) -> int:
         return len(self.entries)

@@ -1,7 +1,6 @@
 """The only code that deletes features: those that are pruned, and archives whose every matrix has been replaced."""
 
 import contextlib
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from melfront.corpus.store import folder
 from melfront.corpus.store.folder import Entry
 from melfront.corpus.store.formats import MatrixFormat
 from melfront.corpus.store.journal import Journal
+from melfront.messages import warn
 
 
 def delete_files(out: Path, matrices: MatrixFormat, entries: Iterable[Entry]) -> None:
@@ -46,6 +46,4 @@ def delete_spent_archives(out: Path, matrices: MatrixFormat, journal: Journal, u
     for archive in spent:
         archive.unlink()
     if strays:
-        warnings.warn(
-            f"archives are kept that the index does not list ({len(strays)}), such as {strays[0]}", stacklevel=1
-        )
+        warn(f"archives are kept that the index does not list ({len(strays)}), such as {strays[0]}")

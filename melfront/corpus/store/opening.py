@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import shutil
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from melfront.corpus.store import folder, locks
 from melfront.corpus.store.folder import INDEX, JOURNAL, RECORD, SCRATCH, VERSION, Entry, LostRecord
 from melfront.corpus.store.index import read_index, write_index
 from melfront.corpus.store.journal import DamagedJournal, Journal
+from melfront.messages import warn
 
 
 def _checked_record(out: Path, wanted: dict[str, Any]) -> dict[str, Any] | None:
@@ -36,7 +36,7 @@ def _journal(out: Path, has_locks: bool) -> Journal:
     try:
         return Journal(out, has_locks)
     except DamagedJournal as error:
-        warnings.warn(f"{out / JOURNAL} is damaged ({error}), and is set aside as {JOURNAL}.damaged", stacklevel=1)
+        warn(f"{out / JOURNAL} is damaged ({error}), and is set aside as {JOURNAL}.damaged")
     os.replace(out / JOURNAL, out / f"{JOURNAL}.damaged")
     (out / f"{JOURNAL}-journal").unlink(missing_ok=True)
     return Journal(out, has_locks)
@@ -46,19 +46,19 @@ def _readable_rows(out: Path, version: int) -> Iterator[Entry]:
     try:
         yield from read_index(out, version)
     except ValueError as error:
-        warnings.warn(f"only some of the finished items could be recovered: {error}", stacklevel=1)
+        warn(f"only some of the finished items could be recovered: {error}")
 
 
 def _mend(out: Path, journal: Journal, wanted: dict[str, Any]) -> None:
     if not _has_record(out) and (saved := journal.saved_record()):
-        warnings.warn(f"{out / RECORD} was missing or damaged, and is restored from the journal", stacklevel=1)
+        warn(f"{out / RECORD} was missing or damaged, and is restored from the journal")
         folder.write_record(out, json.loads(saved))
     if (record := _checked_record(out, wanted)) is None:  # checked again, since another run may just have made it
         return
     if journal.is_empty() and (out / INDEX).exists():
         journal.recover(_readable_rows(out, record["version"]))
         if not journal.is_empty():
-            warnings.warn(f"the journal of {out} is rebuilt from {INDEX}: what the inputs list is redone", stacklevel=1)
+            warn(f"the journal of {out} is rebuilt from {INDEX}: what the inputs list is redone")
     if record["version"] < VERSION:
         if (out / INDEX).exists():
             write_index(out, journal.entries())
