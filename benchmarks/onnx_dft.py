@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from benchmarks.cases import CASES
 from benchmarks.timing import interleaved, machine, table
-from melfront.portable.onnx_forms import frames_from_hops, squared_magnitude_by_products
+from melfront.portable.export import frames_from_hops, squared_magnitude_by_products
 
 _CASE = CASES["speech"]
 _N_FFT, _WIN, _HOP = _CASE.n_fft, _CASE.win_length, _CASE.hop_length

@@ -132,7 +132,7 @@ def _refuse(setting: str, way_out: str) -> None:
 
 def _streamed(layer: nn.Module) -> _Stage:
     if isinstance(layer, FrontEnd | LogCompression):
-        if (layer.plan.log if isinstance(layer, FrontEnd) else layer.plan).span >= 0:
+        if (layer.plan.log if isinstance(layer, FrontEnd) else layer.plan).has_top_db:
             _refuse("top_db", "build the layer with top_db=None")
         if isinstance(layer, FrontEnd) and layer.config.energy.energy and layer.config.energy.energy_top_db is not None:
             _refuse("energy_top_db (HTK's ENORMALISE)", "build the layer with energy_top_db=None")

@@ -35,6 +35,10 @@ class LogPlan(NamedTuple):
     shift: float
     span: float  # how far below its item's peak a value may lie; negative for no limit
 
+    @property
+    def has_top_db(self) -> bool:
+        return self.span >= 0
+
 
 class Plan(NamedTuple):
     frames: FramePlan

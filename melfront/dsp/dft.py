@@ -31,3 +31,11 @@ def two_stages(n_fft: int) -> TwoStages:
         np.block([[second.real, -second.imag], [second.imag, second.real]]),
         order,
     )
+
+
+def smooth_sizes(low: int, high: int) -> frozenset[int]:
+    """The even numbers in a range whose factors are 2, 3, 5 and 7."""
+    sizes = {2}
+    for prime in (2, 3, 5, 7):
+        sizes = {size * prime**power for size in sizes for power in range(13) if size * prime**power <= high}
+    return frozenset(size for size in sizes if size >= low)

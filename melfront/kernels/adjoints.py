@@ -8,7 +8,7 @@ from torch import Tensor
 
 from melfront.config.plan import Plan, decode, encode, without_limit
 from melfront.kernels.operands import Operands
-from melfront.portable.compression import peak
+from melfront.portable.cepstrum import peak
 from melfront.portable.framing import frame_counts, keep_frames
 from melfront.portable.products import matmul
 
@@ -28,7 +28,7 @@ def whole_backward(
 ) -> tuple[Tensor, Tensor]:
     """`launch.backward` knows no top_db, and gives the gradient of the pre-emphasised waveform."""
     plan = decode(key)
-    if plan.log.span >= 0:
+    if plan.log.has_top_db:
         bands, key = operands._replace(dct=None), encode(without_limit(plan))
         grad, operands = _through_top_db(grad, launch.forward(bands, key), operands, plan), bands
     wave_grad, weight_grad = launch.backward(grad, operands, key, need_wave, need_weights)

@@ -9,9 +9,8 @@ from melfront.config.plan import Plan
 from melfront.kernels.cpu import backend as numba
 from melfront.kernels.cuda import backend as cuda
 from melfront.kernels.operands import Operands
-from melfront.kernels.support import why_not_fused
 from melfront.kernels.triton import backend as triton
-from melfront.portable.learned_bank import Centres
+from melfront.portable.bank import Centres
 
 
 class Backend(Protocol):
@@ -35,6 +34,19 @@ class Backend(Protocol):
 
 
 BACKENDS: dict[str, Backend] = {"numba": numba, "cuda": cuda, "triton": triton}  # "auto" tries them in this order
+
+
+def why_not_fused(plan: Plan, wave: Tensor | None) -> str:
+    """Why no fused kernel serves, or ""."""
+    if plan.log_place == "bins":
+        return "log_first=True needs the whole spectrogram"
+    if plan.frames.power not in (1, 2):
+        return f"power={plan.frames.power:g} is neither 1 nor 2"
+    if plan.log.has_top_db and plan.energy != "none":
+        return "the fused kernels have no form of top_db with an energy row"
+    if wave is not None and wave.dtype is torch.float64:
+        return f"the input is {wave.dtype}, and the fused kernels are float32"
+    return ""
 
 
 def why_unsupported(backend: str, plan: Plan, n_bands: int | None, wave: Tensor | None = None) -> str:

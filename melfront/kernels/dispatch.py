@@ -10,9 +10,10 @@ from melfront.config.checks import one_of
 from melfront.config.plan import Plan
 from melfront.kernels import ops, probe
 from melfront.kernels.backends import BACKENDS, require_support, why_unsupported
+from melfront.kernels.failures import KernelUnavailable, give_up, why_given_up
+from melfront.kernels.observers import is_observed
 from melfront.kernels.operands import Operands
-from melfront.kernels.support import KernelUnavailable, give_up, is_observed, why_given_up
-from melfront.portable.learned_bank import Centres, learned_weights
+from melfront.portable.bank import Centres, learned_weights
 
 
 class Choice(NamedTuple):

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from melfront.config.plan import decode
 from melfront.kernels.backends import BACKENDS, require_support
+from melfront.kernels.failures import KernelUnavailable, give_up
+from melfront.kernels.observers import is_backward_observed
 from melfront.kernels.operands import Operands
-from melfront.kernels.support import KernelUnavailable, give_up, is_backward_observed
 
 _INPUTS = (
     "Tensor wave, Tensor? lengths, Tensor window, Tensor residual, Tensor? weights, Tensor? dct, "

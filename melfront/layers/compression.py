@@ -8,7 +8,7 @@ from melfront.config.options import documented
 from melfront.config.plan import LogPlan, log_plan
 from melfront.layers.base import Layer
 from melfront.layers.inputs import as_features, as_lengths
-from melfront.portable.compression import compress
+from melfront.portable.cepstrum import compress
 from melfront.portable.framing import keep_frames
 
 

@@ -10,8 +10,7 @@ from melfront.config.options import RateOption, documented
 from melfront.config.plan import FramePlan, frame_plan
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_rows, as_waveform, count_frames, require_device, row_lengths, with_leading
-from melfront.portable.cqt import constant_q_power
-from melfront.portable.spectrum import to_power
+from melfront.portable.spectrum import constant_q_power, to_power
 
 
 @documented(RateOption, CQTOptions)

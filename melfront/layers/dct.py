@@ -8,7 +8,7 @@ from melfront.config.cepstrum import CoefficientsOption, DCTConfig, DCTOptions
 from melfront.config.options import BandsOption, documented
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_features, as_lengths
-from melfront.portable.dct import apply_dct
+from melfront.portable.cepstrum import apply_dct
 from melfront.portable.framing import keep_frames
 
 

@@ -15,9 +15,8 @@ from melfront.layers.base import Layer, exact
 from melfront.layers.constants import wide_tensor
 from melfront.layers.inputs import as_features, as_lengths
 from melfront.messages import warn
-from melfront.portable.fixed_bank import bank_constants, triangle_settings
+from melfront.portable.bank import Centres, bank_constants, learned_corners, learned_weights, triangle_settings
 from melfront.portable.framing import keep_frames
-from melfront.portable.learned_bank import Centres, learned_corners, learned_weights
 from melfront.portable.products import matmul
 
 

@@ -34,9 +34,9 @@ from melfront.layers.inputs import (
 )
 from melfront.layers.stft import STFT
 from melfront.portable import chain
+from melfront.portable.bank import Centres
 from melfront.portable.dither import repeating_noise
 from melfront.portable.energy import adjust_energy, without_c0
-from melfront.portable.learned_bank import Centres
 from melfront.torch_private import has_global_hooks, is_hooked
 
 _KINDS: dict[str, Any] = {"stft": STFT, "filterbank": MelFilterbank, "compression": LogCompression, "dct": DCT}

@@ -4,12 +4,10 @@ import torch
 from torch import Tensor
 
 from melfront.config.plan import Plan, PlanFields, named
-from melfront.portable.blocks import frame_blocks, has_no_frames, join_blocks, no_frames
-from melfront.portable.compression import compress
-from melfront.portable.dct import apply_dct
+from melfront.portable.cepstrum import apply_dct, compress
 from melfront.portable.energy import frame_energy, with_energy_row
-from melfront.portable.export_forms import frames_times
-from melfront.portable.framing import frame_counts, keep_frames
+from melfront.portable.export import frames_times
+from melfront.portable.framing import frame_blocks, frame_counts, has_no_frames, join_blocks, keep_frames, no_frames
 from melfront.portable.products import matmul
 from melfront.portable.spectrum import power_spectrum
 

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from melfront.portable.capture import is_capturing, is_empty
+from melfront.portable.export import is_capturing, is_empty, plus
 from melfront.portable.framing import keep_frames
-from melfront.portable.small_constants import plus
 
 LEAST_VARIANCE = 1e-36  # under a bare root, which has no finite gradient at 0
 

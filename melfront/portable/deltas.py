@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from melfront.portable.capture import is_empty
+from melfront.portable.export import is_empty
 from melfront.portable.framing import keep_frames
 
 

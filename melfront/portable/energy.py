@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from melfront.config.plan import Plan, PlanFields, named
-from melfront.portable.capture import is_empty
-from melfront.portable.compression import peak
+from melfront.portable.cepstrum import peak
+from melfront.portable.export import is_empty
 from melfront.portable.framing import frame_counts, keep_frames
 from melfront.portable.spectrum import apply_window, remove_dc
 

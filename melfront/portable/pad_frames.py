@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from melfront.portable.capture import is_capturing
+from melfront.portable.export import is_capturing
 from melfront.portable.framing import keep_frames, within
 
 

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from melfront.portable.capture import is_capturing
+from melfront.portable.export import is_capturing, plus
 from melfront.portable.framing import keep_frames
-from melfront.portable.small_constants import plus
 
 
 def learned_settings(start: Tensor, offsets: Tensor, reach: float) -> Tensor:

@@ -1,15 +1,20 @@
-"""From frames to their spectrum."""
+"""From frames to their spectrum: by the FFT, or at constant Q by one matrix product for each octave."""
 
 import torch
 from torch import Tensor
 
 from melfront.config.plan import FrameFields, FramePlan
-from melfront.portable.blocks import has_no_frames, no_frames
-from melfront.portable.capture import is_onnx
-from melfront.portable.export_forms import rfft
-from melfront.portable.framing import frame_counts, frames_of, keep_frames
-from melfront.portable.onnx_forms import squared_magnitude_by_products
-from melfront.portable.small_constants import plus
+from melfront.portable.export import is_onnx, merge_items, plus, rfft, squared_magnitude_by_products
+from melfront.portable.framing import (
+    frame_blocks,
+    frame_counts,
+    frames_of,
+    has_no_frames,
+    join_blocks,
+    keep_frames,
+    no_frames,
+)
+from melfront.portable.products import matmul
 
 
 def remove_dc(frames: Tensor, plan: FramePlan) -> Tensor:
@@ -57,3 +62,26 @@ def complex_spectrum(wave: Tensor, lengths: Tensor | None, window: Tensor, inset
     frames = torch.nn.functional.pad(apply_window(frames_of(wave, lengths, plan), window, plan), [inset, 0])
     spectrum = rfft(frames, plan.n_fft).transpose(1, 2)
     return keep_frames(spectrum, None if lengths is None else frame_counts(lengths, plan))
+
+
+def _by_octave(frames: Tensor, kernels: Tensor, widths: list[int]) -> Tensor:
+    """(batch, frames, win) -> power, (batch, frames, bins). A higher octave reads only the middle of a frame."""
+    columns = merge_items(frames).t()
+    parts: list[Tensor] = []
+    for width, kernel in zip(widths, kernels.split(widths, 1)):
+        parts.append(matmul(kernel, columns.narrow(0, (widths[0] - width) // 2, width)))
+    squares = torch.cat(parts).square()
+    return (squares[::2] + squares[1::2]).unflatten(1, frames.shape[:2]).permute(1, 2, 0)
+
+
+@torch.jit.script_if_tracing
+def constant_q_power(
+    wave: Tensor, lengths: Tensor | None, kernels: Tensor, widths: list[int], fields: FrameFields
+) -> Tensor:
+    """(batch, samples) -> (batch, bins, frames)."""
+    plan = FramePlan(*fields)
+    if has_no_frames(wave, plan):
+        return no_frames(wave, None, len(widths) * kernels.shape[0] // 2, plan)
+    blocks = frame_blocks(wave, lengths, plan, max(64, 524288 // plan.win))
+    power = join_blocks([_by_octave(frames, kernels, widths) for frames in blocks], wave.shape[0])
+    return keep_frames(power, None if lengths is None else frame_counts(lengths, plan)).contiguous()

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import melfront
 from melfront.config.plan import encode
-from melfront.kernels import dispatch, probe, support
+from melfront.kernels import dispatch, failures, probe
 from melfront.kernels.backends import BACKENDS
 from melfront.kernels.cpu import backend as cpu
 from melfront.kernels.operands import Operands
@@ -29,7 +29,7 @@ def kernels(monkeypatch):
     portable = Operands.portable
     monkeypatch.setattr(dispatch, "_is_on_gpu", lambda wave: True)
     monkeypatch.setattr(dispatch, "_first_choices", {})
-    monkeypatch.setattr(support, "_failures", {})
+    monkeypatch.setattr(failures, "_failures", {})
     monkeypatch.setattr(probe, "_verdicts", {})
     monkeypatch.setattr(probe, "_FRAMES", 10)
     monkeypatch.setattr(Operands, "portable", lambda *arguments: time.sleep(0.05) or portable(*arguments))
@@ -75,7 +75,7 @@ FAULTS = {
     "waveform gradient": ("backward", lambda *given: (cpu.backward(*given)[0].roll(1), cpu.backward(*given)[1])),
     "filter gradient": ("backward", lambda *given: (cpu.backward(*given)[0], -cpu.backward(*given)[1])),
     "ptxas fatal": ("backward", raising(RuntimeError("ptxas fatal"))),
-    "no NVRTC": ("forward", raising(support.KernelUnavailable("no NVRTC"))),
+    "no NVRTC": ("forward", raising(failures.KernelUnavailable("no NVRTC"))),
 }
 
 
@@ -132,7 +132,7 @@ def test_a_choice_is_kept_for_its_own_use_alone(kernels):
         assert mfcc.explain_backend(other).backend != "cuda"
     assert melfront.MFCC(16000, n_mels=41).explain_backend(wave).backend == "triton"
     with pytest.warns(UserWarning, match="gone"):
-        support.give_up("cuda", support.KernelUnavailable("gone"))
+        failures.give_up("cuda", failures.KernelUnavailable("gone"))
     assert mfcc.explain_backend(wave).backend == "triton"
 
 

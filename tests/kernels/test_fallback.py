@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import melfront
-from melfront.kernels import support
+from melfront.kernels import failures
 from melfront.kernels.cpu import backend as cpu
 from tests.helpers import noise, relative_error, run_python, values_and_gradients
 
@@ -12,9 +12,9 @@ from tests.helpers import noise, relative_error, run_python, values_and_gradient
 @pytest.fixture
 def fail(monkeypatch):
     def broken(*_):
-        raise support.KernelUnavailable("LLVM has no such target")
+        raise failures.KernelUnavailable("LLVM has no such target")
 
-    monkeypatch.setattr(support, "_failures", {})
+    monkeypatch.setattr(failures, "_failures", {})
     return lambda entry: monkeypatch.setattr(cpu, entry, broken)
 
 

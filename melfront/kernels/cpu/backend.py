@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from melfront.config.plan import Plan
+from melfront.dsp.dft import smooth_sizes
 from melfront.kernels.adjoints import whole_backward
+from melfront.kernels.failures import KernelUnavailable
 from melfront.kernels.operands import Operands
-from melfront.kernels.support import KernelUnavailable, smooth_sizes
+from melfront.portable.bank import learned_weights as learned_weights
 from melfront.portable.framing import within
-from melfront.portable.learned_bank import learned_weights as learned_weights
 
 ON_GPU = False
 SAMPLE_TYPES = frozenset({torch.float32, torch.int16})

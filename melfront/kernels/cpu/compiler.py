@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 
 from melfront.kernels.cpu.records import STAGE_CONTEXT, Job, Step, Tile
 from melfront.kernels.cpu.vector import integer, target_features
-from melfront.kernels.support import KernelUnavailable
+from melfront.kernels.failures import KernelUnavailable
 
 _Own = ParamSpec("_Own")
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}

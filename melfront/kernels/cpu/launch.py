@@ -122,7 +122,7 @@ def forward(operands: Operands, key: str) -> Tensor:
     program, out = call.program, on_huge_pages(operands.window.new_empty(*call.shape))
     if 0 not in call.shape:
         call.batch.out = out.data_ptr()
-        if program.plan.log.span >= 0 and program.plan.log_place != "none":
+        if program.plan.log.has_top_db and program.plan.log_place != "none":
             _forward_with_top_db(call, out)
         else:
             call.run(program.lists(Program.forward))

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from melfront.config.plan import Plan
+from melfront.dsp.dft import smooth_sizes
 from melfront.kernels.cuda import device, program
 from melfront.kernels.cuda.bank import learned_weights as learned_weights
 from melfront.kernels.cuda.launch import backward as backward
 from melfront.kernels.cuda.launch import forward as forward
-from melfront.kernels.support import smooth_sizes
 
 ON_GPU = True
 SAMPLE_TYPES = frozenset(program.SAMPLE_TYPES)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from melfront.kernels.cuda import program
 from melfront.kernels.cuda.launch import device_of
-from melfront.kernels.support import is_backward_observed, is_observed
-from melfront.portable import learned_bank
-from melfront.portable.learned_bank import Centres
+from melfront.kernels.observers import is_backward_observed, is_observed
+from melfront.portable import bank
+from melfront.portable.bank import Centres
 
 _TENSORS = 5  # the first fields of `Centres`
 _BUILD_BLOCK, _ADJOINT_BLOCK = (128, 1, 1), (512, 1, 1)  # as in bank.cu
@@ -71,7 +71,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor | None) -> None:
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     centres = Centres(*ctx.saved_tensors, *ctx.settings)
     if torch.is_grad_enabled():  # second derivatives come from the portable definition
-        (result,) = torch.autograd.grad(learned_bank.learned_weights(centres), centres.offsets, grad, create_graph=True)
+        (result,) = torch.autograd.grad(bank.learned_weights(centres), centres.offsets, grad, create_graph=True)
     elif is_backward_observed(grad, centres[:_TENSORS]):
         result = torch.ops.melfront.learned_weights_backward(grad, *centres)
     else:

@@ -11,7 +11,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from melfront.kernels.support import KernelUnavailable
+from melfront.kernels.failures import KernelUnavailable
 
 # -default-device spares every function its __device__ mark. Line numbers let a profiler name the source.
 _OPTIONS = ("--std=c++17", "-default-device", "--ftz=true", "-lineinfo")

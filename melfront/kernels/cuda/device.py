@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from melfront import torch_private
-from melfront.kernels.support import KernelUnavailable
+from melfront.kernels.failures import KernelUnavailable
 
 Argument = Tensor | np.generic | None
 _FREE_SHARED_BYTES = 48 * 1024  # a kernel must opt in to more

@@ -83,7 +83,7 @@ class Grids:
 
     def _backward_grids(self, need_wave: bool, need_weights: bool) -> BackwardGrids:
         task, frames = self.task._replace(wave_grad=need_wave, weight_grad=need_weights), self.plan.frames
-        if self.plan.log.span >= 0:  # top_db.cu takes the gradient as far as the logarithms
+        if self.plan.log.has_top_db:  # top_db.cu takes the gradient as far as the logarithms
             task = task._replace(key=_key_without_limit(task.key), coefficients=None)
         built, n_weights = program.backward(task, self.device), (task.bands or 1) * self.bins
         tiles = self._over_tiles(built)

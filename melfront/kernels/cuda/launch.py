@@ -70,7 +70,7 @@ def forward(operands: Operands, key: str) -> Tensor:
     grids, floats = call.grids, call.window.new_empty
     if grids.batch * grids.frames == 0:
         return floats(grids.batch, grids.rows, grids.frames)
-    if grids.plan.log.span >= 0:
+    if grids.plan.log.has_top_db:
         logs, peaks = call.logs_and_peaks()
         features = logs if call.dct is None else floats(grids.batch, grids.rows, grids.frames)
         call.over_parts("melfront_top_db", peaks, logs, call.dct, features)
@@ -87,7 +87,7 @@ def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_w
     weight_grad = floats(0) if weights is None else torch.empty_like(weights)
     if not (need_wave or need_weights):
         return wave_grad, weight_grad
-    if call.grids.plan.log.span >= 0:
+    if call.grids.plan.log.has_top_db:
         grad = call.through_top_db(grad)
 
     tiles, gather, sum_blocks, spans_shape = call.grids.backward(need_wave, need_weights)

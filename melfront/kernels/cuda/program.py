@@ -58,7 +58,7 @@ def _constants(task: Task, geometry: Geometry) -> str:
         "bands": task.bands or frames.n_fft // 2 + 1,
         "has_log": plan.log_place != "none",
         **{f"log_{name}": float(value) for name, value in log._asdict().items()},
-        "has_top_db": log.span >= 0,
+        "has_top_db": log.has_top_db,
         "has_dct": task.coefficients is not None,
         "coefficients": task.coefficients or 0,
         "dct_shift": float(plan.dct_shift),

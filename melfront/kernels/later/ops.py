@@ -13,7 +13,8 @@ from torch import Tensor
 
 from melfront import torch_private
 from melfront.kernels.cpu.backend import NUMBA_IS_OFF
-from melfront.kernels.support import KernelUnavailable, give_up, is_observed, why_given_up
+from melfront.kernels.failures import KernelUnavailable, give_up, why_given_up
+from melfront.kernels.observers import is_observed
 from melfront.portable.cmvn import standardise
 from melfront.portable.deltas import append_deltas
 from melfront.portable.pcen import normalise_items

@@ -12,12 +12,12 @@ from torch import Tensor
 from melfront.config.plan import Plan
 from melfront.kernels.adjoints import whole_backward
 from melfront.kernels.operands import Operands
-from melfront.portable.learned_bank import learned_weights as learned_weights
+from melfront.kernels.triton.tables import GPU_BANDS
+from melfront.portable.bank import learned_weights as learned_weights
 
 ON_GPU = True
 SAMPLE_TYPES = frozenset({torch.float32})
 REPEATABLE = False  # the backward kernel adds with atomics, in no fixed order
-GPU_BANDS = {256: (128,), 400: (128,), 512: (64, 128), 1024: (128,), 2048: (128,)}  # the binaries, by n_fft
 HAS_TRITON = importlib.util.find_spec("triton") is not None
 
 

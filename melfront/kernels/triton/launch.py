@@ -49,7 +49,7 @@ def forward(operands: Operands, key: str) -> Tensor:
     out = operands.wave.new_empty(operands.output_shape(plan))
     if out.numel() == 0:
         return out
-    if plan.log.span < 0:
+    if not plan.log.has_top_db:
         _launch(programs.forward, operands, key, out=out, peaks=out)
     else:
         bands = operands._replace(dct=None)

@@ -8,11 +8,10 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import triton
 
 from melfront.config.plan import PAD_MODES, Plan
-from melfront.kernels.triton.backend import GPU_BANDS
 
+GPU_BANDS = {256: (128,), 400: (128,), 512: (64, 128), 1024: (128,), 2048: (128,)}  # the binaries, by n_fft
 LAUNCH_OPTIONS = {"num_warps": 8, "num_stages": 1}
 _TILE_SLOTS = 1024  # complex values in a tile: one butterfly a thread. Twice as many take every register
 
@@ -27,7 +26,7 @@ class Shape(NamedTuple):
 
 
 def shape_of(n_fft: int, n_mels: int) -> Shape:
-    slots = triton.next_power_of_2(n_fft // 2)
+    slots = 1 << (n_fft // 2 - 1).bit_length()
     return Shape(n_fft // 2, slots, _TILE_SLOTS // slots, min(size for size in GPU_BANDS[n_fft] if size >= n_mels))
 
 

@@ -8,7 +8,7 @@ import pytest
 import melfront
 from melfront.kernels.cpu import backend, compiler
 from melfront.kernels.cpu.records import ENTRY
-from melfront.kernels.support import KernelUnavailable
+from melfront.kernels.failures import KernelUnavailable
 from tests.helpers import noise
 
 

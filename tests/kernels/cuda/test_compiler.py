@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.cuda_binaries import CASES, SHARED_KB, binaries
 from melfront.kernels.cuda import compiler
-from melfront.kernels.support import KernelUnavailable
+from melfront.kernels.failures import KernelUnavailable
 
 pytest.importorskip("cuda.bindings")
 

@@ -9,7 +9,7 @@ import melfront
 from melfront.kernels.cuda import backend
 from melfront.kernels.cuda.geometry import Radices, geometry_of
 from melfront.kernels.cuda.program import SAMPLE_TYPES
-from melfront.portable.learned_bank import learned_weights
+from melfront.portable.bank import learned_weights
 from melfront.presets import PRESETS
 from tests.helpers import best_clip, max_error, noise, relative_error, values_and_gradients
 

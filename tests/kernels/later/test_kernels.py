@@ -8,7 +8,7 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoi
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import melfront
-from melfront.kernels import support
+from melfront.kernels import failures
 from melfront.kernels.cpu import compiler
 from melfront.kernels.cpu.vector import target_features
 from melfront.kernels.later import launch, ops
@@ -45,7 +45,7 @@ ONE_OF_EACH = pytest.mark.parametrize("name", ["cmvn", "kaldi deltas", "pcen for
 def kernels_run(monkeypatch):
     """The calls that reached a kernel, as (name, is_backward)."""
     calls, plain = [], launch._run
-    monkeypatch.setattr(support, "_failures", {})
+    monkeypatch.setattr(failures, "_failures", {})
     monkeypatch.setattr(launch, "_run", lambda *given, **named: (plain(*given, **named), calls.append(given[:2])))
     return calls
 

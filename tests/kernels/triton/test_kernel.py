@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import melfront
-from melfront.kernels.triton.backend import GPU_BANDS
+from melfront.kernels.triton.tables import GPU_BANDS
 from tests.helpers import best_clip, max_error, noise, relative_error, run_python, values_and_gradients
 
 pytest.importorskip("triton")

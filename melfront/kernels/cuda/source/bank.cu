@@ -1,4 +1,4 @@
-// A learnable bank's weights from its parameter, and the parameter's gradient. portable/learned_bank.py defines both.
+// A learnable bank's weights from its parameter, and the parameter's gradient. portable/bank.py defines both.
 // "constants.h" gives:
 //
 //   BANDS, BINS

@@ -1,12 +1,12 @@
-"""The logarithm, and the limit below an item's peak."""
+"""From bands to cepstra: the logarithm, the limit below an item's peak, and the cosine transform."""
 
 import torch
 from torch import Tensor
 
 from melfront.config.plan import LogFields, LogPlan
-from melfront.portable.capture import is_empty
+from melfront.portable.export import is_empty, plus
 from melfront.portable.framing import keep_frames
-from melfront.portable.small_constants import plus
+from melfront.portable.products import matmul
 
 
 def logarithm(values: Tensor, plan: LogPlan) -> Tensor:
@@ -22,7 +22,7 @@ def peak(values: Tensor, counts: Tensor | None) -> Tensor:
 
 
 def apply_top_db(logs: Tensor, counts: Tensor | None, plan: LogPlan) -> Tensor:
-    if plan.span < 0 or is_empty(logs.numel()):
+    if plan.span < 0 or is_empty(logs.numel()):  # TorchScript cannot read the property `has_top_db`
         return logs
     lowest = peak(logs, counts) - plan.span
     return torch.where(logs < lowest, lowest, logs)
@@ -33,3 +33,9 @@ def compress(values: Tensor, counts: Tensor | None, fields: LogFields) -> Tensor
     """(..., bands, frames) -> the same shape. Frames past `counts` do not count towards the peak."""
     plan = LogPlan(*fields)
     return apply_top_db(logarithm(values, plan), counts, plan)
+
+
+def apply_dct(logs: Tensor, basis: Tensor, shift: float) -> Tensor:
+    """(..., bands, frames) -> (..., coefficients, frames). `basis` holds the norm and the lifter."""
+    cepstra = matmul(basis, logs)
+    return cepstra + shift if shift != 0 else cepstra

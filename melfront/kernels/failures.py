@@ -1,0 +1,20 @@
+"""Back ends that could not be loaded or could not compile, which "auto" then leaves alone."""
+
+from melfront.messages import warn
+
+_failures: dict[str, str] = {}
+
+
+class KernelUnavailable(RuntimeError):
+    """A back end's compiler could not be loaded, or failed."""
+
+
+def give_up(backend: str, error: KernelUnavailable) -> None:
+    """Keeps "auto" from this back end for the rest of the process, and warns once."""
+    if backend not in _failures:
+        _failures[backend] = f"the {backend} back end is unavailable: {error}"
+        warn(f"melfront takes a slower path, as {_failures[backend]}")
+
+
+def why_given_up(backend: str) -> str:
+    return _failures.get(backend, "")

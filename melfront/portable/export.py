@@ -1,0 +1,115 @@
+"""What torch.compile, torch.export and ONNX need of the definition.
+
+A captured graph must not branch on its input's size, and a few steps need another form in it.
+benchmarks/onnx_dft.py compares the form that the DFT takes in ONNX with the other possible ones.
+"""
+
+import sys
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from melfront.dsp.dft import two_stages
+from melfront.portable.products import matmul
+
+
+def is_capturing() -> bool:
+    """Whether torch.compile or torch.export is recording."""
+    if torch.jit.is_scripting():
+        return False
+    else:
+        return torch.compiler.is_compiling()
+
+
+def is_onnx() -> bool:
+    return torch.compiler.is_exporting() and "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+
+
+def is_empty(size: int) -> bool:
+    """Whether a size is 0. A symbolic size counts as positive, so that asking does not constrain a graph."""
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if isinstance(size, torch.SymInt):
+            return False
+    return size == 0
+
+
+def at_least(size: int, least: int) -> int:
+    """max(size, least), which would fix a graph to one side."""
+    if not torch.jit.is_scripting():  # noqa: SIM102
+        if isinstance(size, torch.SymInt):
+            return torch.sym_max(size, least)
+    return max(size, least)
+
+
+def plus(values: Tensor, constant: float) -> Tensor:
+    """values + constant. ONNX's optimiser takes 1e-8 or less for 0 in x + c and x - c, but leaves c - x alone."""
+    if constant == 0:
+        return values
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if is_onnx():
+            return -(-constant - values)
+    return values + constant
+
+
+def frames_from_hops(padded: Tensor, count: int, win: int, hop: int) -> Tensor:
+    """Gather whole hops, which the runtime copies as runs, where `unfold` would gather single samples."""
+    span = -(-win // hop)
+    hops = (padded.shape[1] + win) // hop + 2
+    blocks = pad(padded, [0, hops * hop - padded.shape[1]]).reshape(padded.shape[0], hops, hop)
+    index = torch.arange(count, device=padded.device).unsqueeze(1) + torch.arange(span, device=padded.device)
+    return blocks.index_select(1, index.flatten()).reshape(padded.shape[0], count, span * hop)[..., :win]
+
+
+def squared_magnitude_by_products(frames: Tensor, n_fft: int) -> Tensor:
+    """With one frame a column, both stages are large products with no transposition between them."""
+    stages = two_stages(n_fft)
+    rows, groups = stages.first.shape[1], len(stages.second)
+    columns, live = n_fft // rows, -(-frames.shape[-1] * rows // n_fft)  # the rest of the rows are zero padding
+    first, second = (torch.from_numpy(matrix).to(frames) for matrix in (stages.first[:, :live].copy(), stages.second))
+    total = frames.shape[0] * frames.shape[1]
+    samples = pad(frames, [0, live * columns - frames.shape[-1]]).reshape(total, live * columns).t()
+    parts = second @ (first @ samples.reshape(live, columns * total)).reshape(groups, 2 * columns, total)
+    power = (parts * parts).reshape(groups, 2, columns * total).sum(1).reshape(groups * columns, total)
+    ordered = power.index_select(0, torch.from_numpy(stages.order).to(frames.device))
+    return ordered.t().reshape(frames.shape[0], frames.shape[1], n_fft // 2 + 1)
+
+
+def split_frames(padded: Tensor, count: int, win: int, hop: int) -> Tensor:
+    """(batch, samples) -> (batch, count, win)."""
+    if not torch.jit.is_scripting():
+        if is_onnx():
+            return frames_from_hops(padded, count, win, hop)
+        if isinstance(count, torch.SymInt):  # torch.export cannot prove that so many frames fit, but need not here
+            frames = pad(padded, [0, win + 2 * hop]).unfold(1, win, hop)
+            return frames.index_select(1, torch.arange(count, device=padded.device))
+    return padded.unfold(1, win, hop).narrow(1, 0, count)
+
+
+def _has_fixed_batch(frames: Tensor) -> bool:
+    """Whether time alone is symbolic. To merge the first two axes, torch then asks whether their product divides the
+    batch size, cannot prove that it does not, and refuses a named axis. FFTs and products merge them too."""
+    if torch.jit.is_scripting():
+        return False
+    else:
+        batch, count = frames.shape[:2]
+        return torch.compiler.is_exporting() and isinstance(count, torch.SymInt) and not isinstance(batch, torch.SymInt)
+
+
+def merge_items(frames: Tensor) -> Tensor:
+    """(batch, count, win) -> (batch * count, win)."""
+    return torch.cat(frames.unbind(0)) if _has_fixed_batch(frames) else frames.contiguous().flatten(0, 1)
+
+
+def rfft(frames: Tensor, n_fft: int) -> Tensor:
+    """(batch, count, win) -> (batch, count, bins)."""
+    if _has_fixed_batch(frames):
+        return torch.fft.rfft(merge_items(frames), n_fft).unflatten(0, frames.shape[:2])
+    return torch.fft.rfft(frames, n_fft)
+
+
+def frames_times(frames: Tensor, matrix: Tensor) -> Tensor:
+    """(batch, count, n) @ (n, m)."""
+    if _has_fixed_batch(frames):
+        return matmul(merge_items(frames), matrix).unflatten(0, frames.shape[:2])
+    return matmul(frames, matrix)
