@@ -16,7 +16,7 @@ def config(*layers, version=2):
     return json.dumps({"format": "melfront-config", "version": version, "layers": layers})
 
 
-@pytest.mark.parametrize("path", sorted((FIXTURES / "configs").glob("*.json")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("stored/*/config_*.json")), ids=lambda path: path.stem)
 def test_stored_configs_open(path):
     assert max_error(melfront.from_json(path.read_bytes())(wave().double()), np.load(path.with_suffix(".npy"))) < 1e-9
 

@@ -14,7 +14,7 @@ from tests.helpers import FIXTURES, max_error, melfront_command
 from tests.music.test_chords import played
 
 RATE = 11025
-VERSION_1, VERSION_2 = FIXTURES / "stored/v1/chords.json", FIXTURES / "chords/v2.json"
+VERSION_1, VERSION_2 = FIXTURES / "stored/v1/chords.json", FIXTURES / "stored/v2/chords_smoothed.json"
 
 
 def long_piece():
@@ -46,7 +46,7 @@ def test_the_built_in_model_holds_under_uneven_voicing(gains_db):
 def test_version_1_labels_as_in_the_release(mfcc_weight):
     """The .lab files come from commit 567fc01, which labelled a piece all at once."""
     model = dataclasses.replace(ChordModel.load(VERSION_1), mfcc_weight=mfcc_weight)
-    assert as_lab(model.label(long_piece())) == (FIXTURES / f"chords/v1_weight_{mfcc_weight}.lab").read_text()
+    assert as_lab(model.label(long_piece())) == VERSION_1.with_name(f"chords_weight_{mfcc_weight}.lab").read_text()
 
 
 def test_version_2_opens_and_its_profile_is_unchanged():

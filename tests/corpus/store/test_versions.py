@@ -21,7 +21,7 @@ STORED = {name: torch.from_numpy(samples()[start:end]) / 32768 for name, (start,
 
 
 def stored(version, tmp_path):
-    return shutil.copytree(FIXTURES / f"feature_folders/v{version}", tmp_path / "out")
+    return shutil.copytree(FIXTURES / f"stored/v{version}/features_ark", tmp_path / "out")
 
 
 def snapshot(out):
