@@ -18,7 +18,7 @@ LEVELS = [
     {"audio"},
     {"presets"},
     {"config"},
-    {"dsp", "extras", "json_text", "messages", "torch_private"},
+    {"deleting", "dsp", "extras", "json_text", "messages", "torch_private"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LEVELS) for name in names}
 

@@ -1,6 +1,5 @@
 """Segments of a recording. Each has the samples that decoding the whole has there, whatever the format."""
 
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from melfront.audio import decoded
 from melfront.audio.decoded import AudioError, Decoded
+from melfront.deleting import nameless_file
 
 _OVERSHOOT = 0.5  # seconds by which a segment may end past its recording, as in Kaldi
 _IN_MEMORY = 1 << 26  # bytes
@@ -63,8 +63,7 @@ class Segments:
     def __init__(self, audio: Decoded, channel: int | None, scratch: Path | None = None) -> None:
         self.rate = audio.rate
         self._audio, self._blocks, self._channel = audio, audio.blocks, channel
-        folder = None if scratch is None else str(scratch)
-        self._kept = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder)  # noqa: SIM115
+        self._kept = nameless_file(scratch, _IN_MEMORY)
         self._first = self._end = 0  # `_kept` holds these samples of the recording
         self._fault: AudioError | None = None
 

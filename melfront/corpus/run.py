@@ -25,6 +25,7 @@ from melfront.corpus.store.index import write_index
 from melfront.corpus.store.journal import Journal
 from melfront.corpus.store.opening import begin_writing, opened
 from melfront.corpus.summary import Summary
+from melfront.deleting import Stored, by_name, delete
 from melfront.layers.mfcc import MFCC
 from melfront.messages import warn
 from melfront.storage import to_json
@@ -61,7 +62,7 @@ def _publish(journal: Journal, out: Path, matrices: MatrixFormat, cmvn_stats: bo
     if matrices.name == "ark":
         folder.write_scp(out, journal.entries())
     if not next(journal.entries(), None):
-        (out / folder.STATISTICS).unlink(missing_ok=True)
+        delete(Stored(out, folder.STATISTICS, by_name))
     elif cmvn_stats or (out / folder.STATISTICS).exists():
         blocks = (
             block
@@ -70,7 +71,7 @@ def _publish(journal: Journal, out: Path, matrices: MatrixFormat, cmvn_stats: bo
         )
         folder.write_statistics(out, statistics(blocks))
     write_index(out, journal.entries())
-    (out / folder.UNFINISHED).unlink(missing_ok=True)
+    delete(Stored(out, folder.UNFINISHED, by_name))
 
 
 def _existing(inputs: PathLike | Iterable[PathLike], summary: Summary) -> list[Path]:

@@ -4,10 +4,9 @@ import collections
 import contextlib
 import os
 import subprocess
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from melfront.audio.resampling import resampled
 from melfront.audio.segments import Segments, segment, span
 from melfront.corpus.inputs.archives import Archives
 from melfront.corpus.items import Item
+from melfront.deleting import nameless_file
 
 
 def _span(item: Item, rate: int) -> tuple[int, int | None]:
@@ -26,7 +26,7 @@ def _span(item: Item, rate: int) -> tuple[int, int | None]:
 def _run(command: str, folder: str, scratch: Path) -> BinaryIO:
     """The command's output, in a nameless file."""
     with contextlib.ExitStack() as on_error:
-        file = on_error.enter_context(tempfile.TemporaryFile(dir=scratch, buffering=0))
+        file = on_error.enter_context(nameless_file(scratch))
         # The one place where text becomes a command: a wav.scp pipe, which the user has allowed by a flag.
         result = subprocess.run(
             command, shell=True, stdin=subprocess.DEVNULL, stdout=file, stderr=subprocess.PIPE, cwd=folder
@@ -35,7 +35,7 @@ def _run(command: str, folder: str, scratch: Path) -> BinaryIO:
             complaint = os.fsdecode(result.stderr).strip()[-300:]
             raise AudioError(f"the command ended with status {result.returncode}: {complaint}")
         on_error.pop_all()
-    return cast(BinaryIO, file)
+    return file
 
 
 class Sources:

@@ -13,6 +13,7 @@ import numpy as np
 from melfront.corpus.items import Item
 from melfront.corpus.store.folder import ARCHIVES, SCRATCH, Entry
 from melfront.corpus.store.formats import MatrixFormat
+from melfront.deleting import Scratch, Stored, by_name, checked_path, delete, move
 
 _NAME_ERRORS = (errno.ENAMETOOLONG, errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.EINVAL, errno.EILSEQ)
 
@@ -30,7 +31,8 @@ class Writer:
     def __init__(self, out: Path, matrices: MatrixFormat) -> None:
         self.written: list[Entry] = []
         self._out, self._format = out, matrices
-        self._partial = out / SCRATCH / uuid.uuid4().hex
+        self._partial = Scratch(out / SCRATCH)
+        self._archive_name = f"{ARCHIVES}/{uuid.uuid4().hex}.ark"
         self._archive: BinaryIO | None = None
         self._archived: list[Entry] = []
         self._folders: set[str] = set()
@@ -46,20 +48,18 @@ class Writer:
 
     def _create(self, item: Item, blocks: Iterable[np.ndarray]) -> None:
         name = f"{item.id}.{self._format.name}"
-        path = os.path.join(self._out, name)
-        if (folder := os.path.dirname(path)) not in self._folders:
-            if not Path(folder).resolve().is_relative_to(self._out):
-                raise OSError(errno.EINVAL, "a link there leads outside the output folder")
-            os.makedirs(folder, exist_ok=True)
+        target = Stored(self._out, name, by_name)
+        if (folder := os.path.dirname(name)) not in self._folders:
+            os.makedirs(os.path.dirname(checked_path(target)), exist_ok=True)
             self._folders.add(folder)
-        with open(self._partial, "wb") as file:
+        with open(self._partial.path, "wb") as file:
             shape = self._format.write(file, blocks)
-        os.replace(self._partial, path)
+        move(self._partial, target)
         self.written.append(Entry(item.id, item.label, *shape, name, 0))
 
     def _append(self, item: Item, blocks: Iterable[np.ndarray]) -> None:
-        self._archive = file = self._archive or self._partial.open("wb")
-        before, name = file.tell(), f"{ARCHIVES}/{self._partial.name}.ark"
+        self._archive = file = self._archive or self._partial.path.open("wb")
+        before, name = file.tell(), self._archive_name
         start = before + file.write(os.fsencode(item.id) + b" ")
         try:
             self._archived.append(Entry(item.id, item.label, *self._format.write(file, blocks), name, start))
@@ -70,7 +70,7 @@ class Writer:
     def finish(self) -> None:
         if self._archive and self._archived:
             self._archive.close()
-            os.replace(self._partial, self._out / self._archived[0].file)
+            move(self._partial, Stored(self._out, self._archive_name, by_name))
             self.written += self._archived
 
     def discard(self) -> None:
@@ -78,4 +78,4 @@ class Writer:
             if self._archive:
                 self._archive.close()
         with contextlib.suppress(OSError):
-            self._partial.unlink()
+            delete(self._partial)

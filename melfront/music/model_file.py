@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from melfront.config.checks import one_of, real
+from melfront.deleting import Stored, by_name, write_whole
 from melfront.json_text import parse_json
 from melfront.music.labels import CHORDS
 from melfront.music.profiles import PROFILES, Profile
@@ -23,12 +24,7 @@ def write(path: str | os.PathLike[str], examples: Tensor, chords: Tensor, mfcc_w
     if profile != "pcp":  # else version 1 holds it, and every release reads that
         record |= {"version": VERSION, "profile": profile}
     record["examples"] = {name: examples[chords == chord].tolist() for chord, name in enumerate(CHORDS)}
-    partial = Path(f"{os.fspath(path)}.partial")  # a failed write must not cost the old model
-    try:
-        partial.write_text(json.dumps(record, allow_nan=False))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    write_whole(Stored(Path(path).parent, Path(path).name, by_name), json.dumps(record, allow_nan=False).encode())
 
 
 def _fields(record: Any) -> Fields:

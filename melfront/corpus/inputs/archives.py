@@ -7,7 +7,6 @@ import io
 import itertools
 import lzma
 import os
-import tempfile
 import threading
 import zlib
 from collections.abc import Generator
@@ -17,6 +16,7 @@ from typing import Any, BinaryIO, cast
 
 from melfront.audio import AudioError
 from melfront.corpus.items import Item, Member
+from melfront.deleting import Scratch, delete
 from melfront.extras import require
 
 DECOMPRESSORS: dict[str, Any] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
@@ -112,7 +112,7 @@ class Archives:
     def __init__(self, scratch: Path | None = None) -> None:
         self._scratch = scratch
         self._cursor: _Cursor | None = None
-        self._latest: tuple[tuple, bytes | str] | None = None  # (recording, its bytes or the file that holds them)
+        self._latest: tuple[tuple, bytes | Scratch] | None = None  # (recording, its bytes or the file that holds them)
 
     def open(self, item: Item) -> BinaryIO:
         """A seekable file that holds the item's audio alone. An OSError means that the scratch folder is full."""
@@ -130,7 +130,7 @@ class Archives:
             read = self._parquet_cell if member.kind == "parquet" else self._decompressed
             self._latest = item.recording, read(item.source, member)
         content = self._latest[1]
-        return io.BytesIO(content) if isinstance(content, bytes) else _slice(content, 0, member.size)
+        return _slice(str(content.path), 0, member.size) if isinstance(content, Scratch) else io.BytesIO(content)
 
     def close(self) -> None:
         self._forget_latest()
@@ -140,8 +140,8 @@ class Archives:
         self._cursor = None
 
     def _forget_latest(self) -> None:
-        if self._latest and isinstance(self._latest[1], str):
-            Path(self._latest[1]).unlink(missing_ok=True)
+        if self._latest and isinstance(self._latest[1], Scratch):
+            delete(self._latest[1])
         self._latest = None
 
     def _take_cursor(self, path: str, member: Member) -> _Cursor:
@@ -171,15 +171,15 @@ class Archives:
             raise AudioError(f"its archive cannot be read: {error}") from None
         self._cursor = _Cursor(cursor.archive, stream, member.position + member.size)
 
-    def _decompressed(self, path: str, member: Member) -> bytes | str:
+    def _decompressed(self, path: str, member: Member) -> bytes | Scratch:
         if member.size <= _MOST_IN_MEMORY:
             return b"".join(self._chunks(path, member))
-        descriptor, copy = tempfile.mkstemp(dir=self._scratch)
+        copy = Scratch(self._scratch)
         try:
-            with open(descriptor, "wb") as file:
+            with copy.path.open("xb") as file:
                 file.writelines(self._chunks(path, member))
         except BaseException:
-            os.unlink(copy)
+            delete(copy)
             raise
         return copy
 

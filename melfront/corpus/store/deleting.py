@@ -1,6 +1,7 @@
-"""The only code that deletes features: those that are pruned, and archives whose every matrix has been replaced."""
+"""Which features are deleted: those that are pruned, and archives whose every matrix has been replaced."""
 
 import contextlib
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -8,19 +9,18 @@ from melfront.corpus.store import folder
 from melfront.corpus.store.folder import Entry
 from melfront.corpus.store.formats import MatrixFormat
 from melfront.corpus.store.journal import Journal
+from melfront.deleting import Stored, by_name, delete
 from melfront.messages import warn
 
 
 def delete_files(out: Path, matrices: MatrixFormat, entries: Iterable[Entry]) -> None:
     """The items' own files, and the folders that this empties."""
     for entry in entries:
-        path = out / entry.file
-        if entry.file == f"{entry.id}.{matrices.name}" and path.parent.resolve().is_relative_to(out):
-            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-                path.unlink()
+        if entry.file == f"{entry.id}.{matrices.name}":
             with contextlib.suppress(OSError):
+                delete(Stored(out, entry.file, by_name))
                 for parent in Path(entry.file).parents[:-1]:
-                    (out / parent).rmdir()
+                    delete(Stored(out, parent.as_posix(), os.path.isdir))
 
 
 def _is_replaced(archive: Path, matrices: MatrixFormat, journal: Journal) -> bool:
@@ -44,6 +44,6 @@ def delete_spent_archives(out: Path, matrices: MatrixFormat, journal: Journal, u
             with (out / name).open("rb+") as file:
                 folder.sync(file.fileno())
     for archive in spent:
-        archive.unlink()
+        delete(Stored(out, f"{folder.ARCHIVES}/{archive.name}", by_name))
     if strays:
         warn(f"archives are kept that the index does not list ({len(strays)}), such as {strays[0]}")

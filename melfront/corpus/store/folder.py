@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 
 from melfront.corpus.store.formats import FORMATS
+from melfront.deleting import Scratch, Stored, by_name, move
 from melfront.json_text import parse_json
 from melfront.storage import check_version, from_json, to_json
 
@@ -53,12 +54,12 @@ def name_problem(name: str) -> str:
 @contextlib.contextmanager
 def replacing(out: Path, name: str) -> Iterator[TextIO]:
     """A file that takes the old one's place only once it is whole, and on the disk."""
-    partial = out / SCRATCH / name
-    with partial.open("w", **TEXT) as file:
-        yield file
-        file.flush()
-        sync(file.fileno())
-    os.replace(partial, out / name)
+    with Scratch(out / SCRATCH) as partial:
+        with partial.path.open("x", **TEXT) as file:
+            yield file
+            file.flush()
+            sync(file.fileno())
+        move(partial, Stored(out, name, by_name))
 
 
 def sync(descriptor: int) -> None:

@@ -5,11 +5,11 @@ import errno
 import os
 import socket
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from melfront.corpus.store.folder import OWNER
+from melfront.deleting import Stored, by_name, delete, nameless_file
 
 
 def has_locks(out: Path) -> bool:
@@ -18,7 +18,7 @@ def has_locks(out: Path) -> bool:
         return True
     import fcntl
 
-    with tempfile.TemporaryFile(dir=out) as file:
+    with nameless_file(out) as file:
         try:
             fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError:
@@ -40,12 +40,12 @@ def _has_ended(host: str, process: str) -> bool:
 @contextlib.contextmanager
 def owning(out: Path) -> Iterator[None]:
     """Hold the folder by a file that names this process. Unlike a lock, it outlives a kill."""
-    marker = out / OWNER
+    marker, own = out / OWNER, Stored(out, OWNER, by_name)
     host = process = "unknown"
     with contextlib.suppress(FileNotFoundError, ValueError):
         host, process = marker.read_text("utf-8").split()
         if _has_ended(host, process):
-            marker.unlink()
+            delete(own)
     try:
         file = marker.open("x", encoding="utf-8")
     except FileExistsError:
@@ -58,4 +58,4 @@ def owning(out: Path) -> Iterator[None]:
             file.write(f"{socket.gethostname()} {os.getpid()}\n")
         yield
     finally:
-        marker.unlink(missing_ok=True)
+        delete(own)

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-import shutil
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,11 @@ from melfront.corpus.store import folder, locks
 from melfront.corpus.store.folder import INDEX, JOURNAL, RECORD, SCRATCH, VERSION, Entry, LostRecord
 from melfront.corpus.store.index import read_index, write_index
 from melfront.corpus.store.journal import DamagedJournal, Journal
+from melfront.deleting import SCRATCH_NAME, Stored, by_name, delete, move
 from melfront.messages import warn
+
+# What a killed run of an earlier release leaves in the scratch folder.
+_OLD_SCRATCH_NAME = re.compile(r"[0-9a-f]{32}|tmp[a-z0-9_]{8}|melfront\.json|index\.tsv|feats\.scp|cmvn\.txt")
 
 
 def _checked_record(out: Path, wanted: dict[str, Any]) -> dict[str, Any] | None:
@@ -37,8 +41,8 @@ def _journal(out: Path, has_locks: bool) -> Journal:
         return Journal(out, has_locks)
     except DamagedJournal as error:
         warn(f"{out / JOURNAL} is damaged ({error}), and is set aside as {JOURNAL}.damaged")
-    os.replace(out / JOURNAL, out / f"{JOURNAL}.damaged")
-    (out / f"{JOURNAL}-journal").unlink(missing_ok=True)
+    move(Stored(out, JOURNAL, by_name), Stored(out, f"{JOURNAL}.damaged", by_name))
+    delete(Stored(out, f"{JOURNAL}-journal", by_name))
     return Journal(out, has_locks)
 
 
@@ -67,9 +71,12 @@ def _mend(out: Path, journal: Journal, wanted: dict[str, Any]) -> None:
 
 
 def _clear_scratch(out: Path) -> None:
-    shutil.rmtree(out / SCRATCH, ignore_errors=True)
-    with contextlib.suppress(OSError):
-        (out / SCRATCH).unlink()
+    """Delete what runs have left in the scratch folder, and then the folder, unless it holds something else."""
+    patterns = [SCRATCH_NAME, _OLD_SCRATCH_NAME] if (out / RECORD).exists() else [SCRATCH_NAME]
+    left = [path.name for path in (out / SCRATCH).glob("*") if any(one.fullmatch(path.name) for one in patterns)]
+    for name in (*(f"{SCRATCH}/{name}" for name in left), SCRATCH):
+        with contextlib.suppress(OSError):
+            delete(Stored(out, name, by_name))
 
 
 @contextlib.contextmanager
@@ -77,6 +84,8 @@ def opened(out: Path, record: dict[str, Any]) -> Iterator[Journal]:
     """The folder's journal, for a run with the settings in `record`. A folder that is refused is left as it was."""
     if out.exists() and not out.is_dir():
         raise ValueError(f"{out} is a file: the output must be a folder")
+    if (out / SCRATCH).is_symlink() or (out / SCRATCH).is_file():
+        raise ValueError(f"{out / SCRATCH} is in the way of the folder that melfront works in: move it")
     if _has_record(out) or not (out / JOURNAL).exists():  # else the journal may have a copy
         _checked_record(out, record)
     out.mkdir(parents=True, exist_ok=True)

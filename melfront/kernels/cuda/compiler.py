@@ -5,12 +5,12 @@ import functools
 import hashlib
 import json
 import os
-import tempfile
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from melfront.deleting import Stored, by_name, write_whole
 from melfront.kernels.failures import KernelUnavailable
 
 # -default-device spares every function its __device__ mark. Line numbers let a profiler name the source.
@@ -79,10 +79,7 @@ def _store(name: str, image: bytes) -> None:
     with contextlib.suppress(OSError, RuntimeError):
         folder = _cache_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            whole = Path(scratch, name)
-            whole.write_bytes(hashlib.sha256(image).digest() + image)
-            whole.replace(folder / name)
+        write_whole(Stored(folder, name, by_name), hashlib.sha256(image).digest() + image)
 
 
 def cubin(source: str, headers: Mapping[str, str], arch: int) -> bytes:
