@@ -9,6 +9,7 @@ classifiers. With one, every fifth piece is the test set. --take also scores the
 import argparse
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,26 +17,42 @@ from benchmarks import rendered_chords
 from benchmarks.timing import table
 from melfront.audio import read
 from melfront.corpus.pieces import read_annotated, read_lab
-from melfront.music import ChordModel, features, hmm, sparse
+from melfront.extras import require
+from melfront.music import ChordModel, features, sparse
 from melfront.music.labels import CHORDS, agreement
 from melfront.music.model import MFCC_WEIGHT
 from melfront.music.profiles import SAMPLE_RATE
-from melfront.music.scaling import Scaling
 
 PARTS = {"MFCC": slice(0, 24), "PCP": slice(24, 36), "MFCC + PCP": slice(0, 36)}
 PAPER = {"MFCC": (27.43, 26.89), "PCP": (69.01, 67.34), "MFCC + PCP": (85.07, 82.61)}
+HMM_STATES = 3
 Examples = list[tuple[Tensor, int]]
+
+
+def hmm_scores(examples: list[Tensor], classes: list[int], n_classes: int, targets: list[Tensor]) -> Tensor:
+    """The paper's baseline, one hidden Markov model a chord: log likelihoods, (targets, n_classes), for sequences of
+    (frames, values). A class with no example gets minus infinity."""
+    hmm, result = require("hmmlearn.hmm", "music"), torch.full((len(targets), n_classes), -torch.inf)
+    spread = torch.cat(examples).std(0).clamp(min=1e-9)
+    for chord in set(classes):
+        own = [(frames / spread).numpy() for frames, label in zip(examples, classes) if label == chord]
+        # The priors keep a state that Baum-Welch starves from becoming singular.
+        priors = {"covars_prior": 0.5, "covars_weight": 3, "means_weight": 0.01, "transmat_prior": 1.1}
+        model = hmm.GaussianHMM(HMM_STATES, "diag", n_iter=10, random_state=0, startprob_prior=1.1, **priors)
+        model.fit(np.concatenate(own), [len(frames) for frames in own])
+        result[:, chord] = torch.tensor([model.score((frames / spread).numpy()) for frames in targets])
+    return result
 
 
 def accuracies(training: Examples, testing: Examples, mfcc_weight: float = MFCC_WEIGHT) -> dict[str, list[float]]:
     """Per cent right by SRC and by HMM, for each part of the feature."""
     chords, truth = ([chord for _, chord in examples] for examples in (training, testing))
     known, asked = (torch.stack([frames.mean(1) for frames, _ in examples]) for examples in (training, testing))
-    scaling, result = Scaling(known, mfcc_weight), {}
+    scaling, result = features.Scaling(known, mfcc_weight), {}
     for name, part in PARTS.items():
         residuals = sparse.class_residuals(scaling(known)[:, part], torch.tensor(chords), 24, scaling(asked)[:, part])
         fitted, scored = ([scaling(frames.t())[:, part] for frames, _ in examples] for examples in (training, testing))
-        guesses = residuals.argmin(1), hmm.log_likelihoods(fitted, chords, 24, scored).argmax(1)
+        guesses = residuals.argmin(1), hmm_scores(fitted, chords, 24, scored).argmax(1)
         result[name] = [100 * float((guess == torch.tensor(truth)).double().mean()) for guess in guesses]
     return result
 

@@ -6,7 +6,7 @@ import warnings
 
 import typer
 
-from melfront.cli import chords, compare, extract, live, plot, presets
+from melfront.cli import chords, compare, extract, live, options, plot
 from melfront.cli.messages import printable
 
 app = typer.Typer(
@@ -16,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(extract.extract)
-app.command()(presets.presets)
+app.command()(options.presets)
 app.command()(plot.plot)
 app.command()(live.live)
 app.add_typer(compare.app, name="compare")

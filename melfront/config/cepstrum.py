@@ -7,7 +7,7 @@ import numpy as np
 
 from melfront.config.checks import BANDS, optional, real
 from melfront.config.options import BandsOption, Config, Option
-from melfront.dsp.cosines import dct_matrix
+from melfront.dsp.dft import dct_matrix
 
 _PER_NEPER = {"db": 10 / math.log(10), "ln": 1.0, "log10": 1 / math.log(10)}
 _FLOOR = real(1e-30, 1e30)  # float32 must hold the floor and its reciprocal

@@ -92,6 +92,13 @@ def matrix(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, _finite_array(name, value, 2, "matrix").tolist()))
 
 
+def require_same(ours: Tensorlike, theirs: Tensorlike, name: str) -> None:
+    """Refuse to convert another library's window or matrix if a user has edited it."""
+    built, given = np.array(ours.tolist()), np.array(theirs.tolist())
+    if built.shape != given.shape or not np.allclose(built, given, rtol=0, atol=2e-3 * np.abs(given).max()):
+        raise ValueError(f"cannot honour {name}: it differs from what the other arguments give")
+
+
 def optional(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
 

@@ -1,11 +1,4 @@
-"""A real DFT as two matrix products, for hardware and runtimes that multiply faster than they transform.
-
-With n = M a + b and k = j + R q, for N = R M:
-
-    Y[j, b] = sum_a x[M a + b] exp(-2 pi i a j / R)        X[j + R q] = sum_b Y[j, b] exp(-2 pi i b k / N)
-
-The input is real, so j = 0 ... R/2 is enough: a bin k above N/2 gives the power of bin N - k.
-"""
+"""The matrices of the discrete Fourier and cosine transforms."""
 
 from typing import NamedTuple
 
@@ -19,6 +12,14 @@ class TwoStages(NamedTuple):
 
 
 def two_stages(n_fft: int) -> TwoStages:
+    """A real DFT as two matrix products, for hardware and runtimes that multiply faster than they transform.
+
+    With n = M a + b and k = j + R q, for N = R M:
+
+        Y[j, b] = sum_a x[M a + b] exp(-2 pi i a j / R)        X[j + R q] = sum_b Y[j, b] exp(-2 pi i b k / N)
+
+    The input is real, so j = 0 ... R/2 is enough: a bin k above N/2 gives the power of bin N - k.
+    """
     rows = min((r for r in range(1, n_fft + 1) if n_fft % r == 0), key=lambda r: r + 2 * n_fft / r)
     columns, group = n_fft // rows, np.arange(rows // 2 + 1)
     first = np.exp(-2j * np.pi * (np.outer(group, np.arange(rows)) % rows) / rows)
@@ -39,3 +40,21 @@ def smooth_sizes(low: int, high: int) -> frozenset[int]:
     for prime in (2, 3, 5, 7):
         sizes = {size * prime**power for size in sizes for power in range(13) if size * prime**power <= high}
     return frozenset(size for size in sizes if size >= low)
+
+
+def dct_matrix(orders: np.ndarray, n_bands: int, *, norm: str | None, lifter: float) -> np.ndarray:
+    """(orders, n_bands): row i is cos(pi i (b + 1/2) / n_bands), scaled and liftered.
+
+    "ortho" scales by sqrt(2 / n_bands) and order 0 by a further sqrt(1/2); "htk" leaves that last factor out.
+    """
+    order = orders[:, None]
+    basis = np.cos(np.pi * order * (np.arange(n_bands) + 0.5) / n_bands)
+    basis = (basis + (-1) ** order * basis[:, ::-1]) / 2  # exactly even or odd, which the CPU kernel makes use of
+    basis[np.abs(basis) < 1e-12] = 0  # order n_bands vanishes exactly
+    if norm is not None:
+        basis *= np.sqrt(2 / n_bands)
+    if norm == "ortho":
+        basis[orders == 0] *= np.sqrt(0.5)
+    if lifter:
+        basis *= 1 + lifter / 2 * np.sin(np.pi * order / lifter)
+    return basis

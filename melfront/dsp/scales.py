@@ -1,4 +1,4 @@
-"""Frequency scales: pairs of functions, from Hz and back to Hz."""
+"""Frequency scales, as pairs of functions from Hz and back to Hz, and filters of unusual shapes on them."""
 
 from collections.abc import Callable
 
@@ -48,3 +48,16 @@ def vtln_warp(hz: np.ndarray, factor: float, cutoffs: tuple[float, float], ends:
     """Divide by `factor` between the cutoffs, and join up linearly so that both ends stay in place."""
     low, high = cutoffs
     return np.interp(hz, [ends[0], low, high, ends[1]], [ends[0], low / factor, high / factor, ends[1]])
+
+
+def symmetric_triangles(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Peaks of 1. Each filter falls as steeply as it rose, so on a mel scale it ends before the next one's peak."""
+    peaks, widths = corners[1:-1, None], np.diff(corners)[:-1, None]
+    return np.maximum(1 - np.abs(points - peaks) / widths, 0)
+
+
+def unit_sum_triangles(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Each filter's weights sum to 1, unless it holds no point."""
+    weights = np.array([np.interp(points, corners[band : band + 3], [0, 1, 0]) for band in range(len(corners) - 2)])
+    sums = weights.sum(1, keepdims=True)
+    return weights / np.where(sums > 0, sums, 1)

@@ -6,11 +6,11 @@ import numpy as np
 from torch import nn
 from typing_extensions import Unpack
 
+from melfront.config.checks import require_same
 from melfront.config.front_end import FrontEndOptions
 from melfront.config.stft import with_framing
 from melfront.dsp.windows import window
 from melfront.extras import require_torchaudio
-from melfront.interop.matrices import require_same
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.mfcc import MFCC, LogMel, MelSpectrogram
 from melfront.layers.stft import STFT

@@ -10,9 +10,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 from typing_extensions import Unpack
 
-from melfront.config.checks import flag, optional
+from melfront.config.checks import flag, optional, require_same
 from melfront.config.front_end import FrontEndOptions
-from melfront.interop.matrices import require_same
 from melfront.layers.cmvn import CMVN
 from melfront.layers.inputs import as_lengths
 from melfront.layers.mfcc import LogMel
@@ -33,7 +32,7 @@ def _log_mel(name: str, options: dict[str, Any], overrides: dict[str, Any], filt
     with without_band_warning():
         layer = LogMel.preset(name, **options)
         if filters is not None:
-            require_same(layer.filterbank.matrix(), torch.as_tensor(filters), "mel_filters")
+            require_same(layer.filterbank.matrix(), filters, "mel_filters")
         return LogMel.preset(name, **options | overrides) if overrides else layer
 
 

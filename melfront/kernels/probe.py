@@ -14,7 +14,7 @@ from torch import Tensor
 
 from melfront import torch_private
 from melfront.config.plan import decode
-from melfront.dsp.cosines import dct_matrix
+from melfront.dsp.dft import dct_matrix
 from melfront.dsp.scales import SCALES, evenly_spaced
 from melfront.dsp.windows import window
 from melfront.kernels.operands import Operands

@@ -1,5 +1,6 @@
 """How much of each coefficient survives MP3."""
 
+import io
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -7,13 +8,39 @@ from pathlib import Path
 import numpy as np
 
 from melfront.extras import require
-from melfront.music import mp3, study
+from melfront.music import study
 from melfront.plot import new_figure
 
 # kbit/s by sample rate. At 22.05 kHz the format ends at 160, and LAME gives that when asked for 320.
 ENCODINGS = {44100: (64, 128, 320), 22050: (64, 128, 160)}
 _SIGNIFICANCE = 0.05
+_LONGEST_DELAY = 4096  # samples; the encoder's and decoder's come to about 1,105
 Results = dict[tuple[str, int, int], np.ndarray]  # by (preset, rate, bitrate): rows of r², KS statistic, acceptance
+
+
+def encode(pcm: np.ndarray, rate: int, bitrate: int) -> bytes:
+    """int16 (samples, 1 or 2) -> a constant-rate MP3 of `bitrate` kbit/s."""
+    encoder = require("lameenc", "music").Encoder()
+    encoder.set_in_sample_rate(rate)
+    encoder.set_out_sample_rate(rate)  # LAME would resample at a low bit rate
+    encoder.set_channels(pcm.shape[1])
+    encoder.set_bit_rate(bitrate)
+    encoder.set_quality(2)
+    encoder.silence()
+    return bytes(encoder.encode(pcm.astype("<i2").tobytes()) + encoder.flush())
+
+
+def round_trip(pcm: np.ndarray, rate: int, bitrate: int) -> np.ndarray:
+    """The decoded floats, shifted to where they correlate best with the original, and of its shape."""
+    import av
+
+    signal = require("scipy.signal", "music")
+    with av.open(io.BytesIO(encode(pcm, rate, bitrate)), "r", format="mp3") as container:
+        frames = container.decode(audio=0)
+        decoded = np.concatenate([frame.to_ndarray() for frame in frames], 1).T
+    decoded = np.pad(decoded, [(0, max(len(pcm) + _LONGEST_DELAY - len(decoded), 0)), (0, 0)])
+    correlation = signal.correlate(decoded[: len(pcm) + _LONGEST_DELAY].mean(1), pcm.mean(1), "valid", "fft")
+    return decoded[correlation.argmax() :][: len(pcm)]
 
 
 def _regress(original: np.ndarray, coded: np.ndarray) -> np.ndarray:
@@ -33,7 +60,7 @@ def _measure(samples: np.ndarray, source_rate: int, names: list[str]) -> Results
         original = pcm.astype(np.float32) / 32768
         expected = {name: study.coefficients(name, rate, original, original) for name in names}
         for bitrate in bitrates:
-            decoded = mp3.round_trip(pcm, rate, bitrate)
+            decoded = round_trip(pcm, rate, bitrate)
             for name in names:
                 results[name, rate, bitrate] = _regress(
                     expected[name], study.coefficients(name, rate, decoded, original)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from melfront.config.checks import one_of
 from melfront.layers.inputs import as_waveform
@@ -56,3 +57,17 @@ def labelled_frames(waveform: Tensor, segments: Iterable[Segment]) -> Iterator[t
     for start, end, label in segments:
         if (name := triad(label)) in CHORDS and (inside := ~silent & (start <= times) & (times < end)).sum() >= 4:
             yield frames[:, inside], CHORDS.index(name)
+
+
+class Scaling:
+    """Puts the two halves on one footing. The profile gets zero mean and unit norm, so that a noise floor plays
+    no part; the MFCCs are standardised by the training set, to a norm near `mfcc_weight`."""
+
+    def __init__(self, training: Tensor, mfcc_weight: float) -> None:
+        self._mean = training[:, :N_MFCC].mean(0)
+        self._gain = mfcc_weight / N_MFCC**0.5 / training[:, :N_MFCC].std(0, correction=0).clamp(min=0.1)
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """(items, 36) -> the same shape."""
+        profile = normalize(features[:, N_MFCC:] - features[:, N_MFCC:].mean(1, keepdim=True), dim=1)
+        return torch.cat([(features[:, :N_MFCC] - self._mean) * self._gain, profile], 1)

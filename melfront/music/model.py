@@ -15,7 +15,6 @@ from melfront.music import features, model_file
 from melfront.music.labelling import label_blocks
 from melfront.music.labels import CHORDS, Segment
 from melfront.music.profiles import Profile
-from melfront.music.scaling import Scaling
 from melfront.music.sparse import class_residuals
 from melfront.music.synthesis import synthesise
 
@@ -58,7 +57,7 @@ class ChordModel:
 
     def residuals(self, segments: Tensor) -> Tensor:
         """(items, 36) features with this model's profile -> (items, 24); the least names the chord."""
-        scaling = Scaling(self.examples, self.mfcc_weight)
+        scaling = features.Scaling(self.examples, self.mfcc_weight)
         # Unweighted MFCCs only slow the solver. Version 1 models keep them, or near ties would fall differently.
         first = features.N_MFCC if self.mfcc_weight == 0 and self.profile != "pcp" else 0
         examples, targets = scaling(self.examples)[:, first:], scaling(segments)[:, first:]

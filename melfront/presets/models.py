@@ -8,7 +8,7 @@ import numpy as np
 from melfront.config.filterbank import FilterbankConfig
 from melfront.config.options import Config
 from melfront.config.stft import STFTConfig
-from melfront.dsp.banks import symmetric_triangles, unit_sum_triangles
+from melfront.dsp.scales import symmetric_triangles, unit_sum_triangles
 from melfront.presets.classics import CLASSICS
 from melfront.presets.rows import Preset, Row, half_window, milliseconds, whole_fft
 

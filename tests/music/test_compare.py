@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 import soundfile
 
-from melfront.music import mp3, study
+from melfront.music import codecs, study
 from melfront.music.codecs import ENCODINGS
 from melfront.presets import CLASSICS
 from tests import originals
@@ -61,7 +61,7 @@ def test_codecs(piece, tmp_path):
     assert list(r2[0]) == ["preset", "sample_rate", "bitrate", "coefficient", "r2"]
     assert len(r2) == len(ks) == 6 * (19 + 25)
     pcm = soundfile.read(piece, dtype="int16")[0]
-    before, after = (next(davis_and_isp(x))[2] for x in (pcm / 32768, mp3.round_trip(pcm, 44100, 64)))
+    before, after = (next(davis_and_isp(x))[2] for x in (pcm / 32768, codecs.round_trip(pcm, 44100, 64)))
     fit = scipy.stats.linregress(before, after)
     place = [list(row.values())[:4] for row in r2].index(["davis", "44100", "64", "3"])
     assert float(r2[place]["r2"]) == pytest.approx(fit.rvalue**2, abs=1e-4)
@@ -74,9 +74,9 @@ def test_codecs(piece, tmp_path):
 @pytest.mark.parametrize(("rate", "bitrate"), [(rate, one) for rate, bitrates in ENCODINGS.items() for one in bitrates])
 def test_lame_gives_the_stated_rates_in_time(rate, bitrate):
     pcm = (clip("synthetic", rate)[:rate, None].repeat(1, 2).numpy() * 32768).astype(np.int16)
-    with av.open(io.BytesIO(mp3.encode(pcm, rate, bitrate))) as container:
+    with av.open(io.BytesIO(codecs.encode(pcm, rate, bitrate))) as container:
         assert (container.streams.audio[0].rate, container.streams.audio[0].bit_rate) == (rate, 1000 * bitrate)
-    decoded = mp3.round_trip(pcm, rate, bitrate)
+    decoded = codecs.round_trip(pcm, rate, bitrate)
     errors = [np.std(np.roll(decoded, shift, 0) - pcm / 32768) for shift in (-1, 0, 1)]
     assert errors[1] == min(errors) < 0.3 * np.std(pcm / 32768)
 
