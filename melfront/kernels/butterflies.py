@@ -21,6 +21,7 @@ class Term(NamedTuple):
         return self._replace(scale=self.scale * scale) if abs(scale) > 1e-12 else ZERO
 
 
+LARGE_PRIMES = (11, 13, 17, 19, 23, 29, 31)  # a size may have these factors too, at a cost that grows with them
 ZERO = Term(None, 0.0)
 Complex = tuple[Term, Term]
 Source = Callable[[], Complex]  # loads its value when first needed, which keeps few registers busy
@@ -58,6 +59,7 @@ class _Split(NamedTuple):
     @classmethod
     def of(cls, size: int) -> "_Split":
         choices = [cls(radix, size // radix) for radix in (4, 2, 3, 5, 7) if size % radix == 0]
+        choices = choices or [cls(radix, size // radix) for radix in LARGE_PRIMES if size % radix == 0]
         return max(choices, key=lambda split: (split.is_coprime, split != (4, 2)))
 
     @property

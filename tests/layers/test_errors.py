@@ -29,7 +29,7 @@ from tests.helpers import noise
         ({"window": [1.0, 2.0], "win_length": 3}, "window has 2 values"),
         ({"n_mel": 3}, "Did you mean 'n_mels'"),
         ({"backend": "gpu"}, "backend='gpu' is not known"),
-        ({"backend": "numba", "n_fft": 1022}, "n_fft=1022 is not an even size"),
+        ({"backend": "numba", "n_fft": 1022}, "n_fft=1022 .* prime factor above 31"),
         ({"vtln_warp": 1.1, "vtln_low": 0}, "vtln_low=0"),
         ({"center": False, "snip_edges": True}, "give one"),
     ],

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import math
 import os
 from typing import Any
 
@@ -9,8 +10,8 @@ import torch
 from torch import Tensor
 
 from melfront.config.plan import Plan
-from melfront.dsp.dft import smooth_sizes
 from melfront.kernels.adjoints import whole_backward
+from melfront.kernels.butterflies import LARGE_PRIMES
 from melfront.kernels.failures import KernelUnavailable
 from melfront.kernels.operands import Operands
 from melfront.portable.bank import learned_weights as learned_weights
@@ -19,15 +20,19 @@ from melfront.portable.framing import within
 ON_GPU = False
 SAMPLE_TYPES = frozenset({torch.float32, torch.int16})
 REPEATABLE = True
-SIZES = smooth_sizes(32, 8192)
+_PRIMORIAL = math.prod((2, 3, 5, 7, *LARGE_PRIMES))
 NUMBA_IS_OFF = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
+
+
+def serves_size(n_fft: int) -> bool:
+    return n_fft >= 16 and _PRIMORIAL**16 % n_fft == 0  # no size holds a prime more than 16 times
 
 
 def why_unsupported(plan: Plan, n_bands: int | None, wave: Tensor | None) -> str:
     if NUMBA_IS_OFF:
         return "NUMBA_DISABLE_JIT is set, and the kernel exists only as compiled code"
-    if plan.frames.n_fft not in SIZES:
-        return f"n_fft={plan.frames.n_fft} is not an even size from 32 to 8192 whose factors are 2, 3, 5 and 7"
+    if not serves_size(plan.frames.n_fft):
+        return f"n_fft={plan.frames.n_fft} is below 16, or has a prime factor above 31"
     if n_bands is None and (plan.log_place != "none" or plan.energy != "none"):
         return "without filters, the Numba kernel takes no logarithm and no energy"
     if wave is not None and not wave.is_cpu:

@@ -5,19 +5,23 @@ start a group of M complex values; the other half would be their conjugates. Eac
 in-place FFT of size M while it is in the first-level cache, and yields the bins k, k + R, k + 2R ...
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from melfront.kernels.butterflies import LARGE_PRIMES
 from melfront.kernels.cpu.vector import REGISTERS
 
-_REAL_RADICES = (8, 10, 12, 14, 15, 16, 18, 20, 21, 24, 25, 28, 32)
-_COMPLEX_RADICES = (20, 16, 15, 14, 12, 10, 9, 8, 7, 6, 5, 4, 3, 2)
+_REAL_RADICES = (8, 10, 12, 14, 15, 16, 18, 20, 21, 24, 25, 28, 32, *LARGE_PRIMES, *(2 * p for p in LARGE_PRIMES))
+_SMALL_REAL_RADICES = (1, 3, 4, 5, 6, 7, 9)  # for the sizes that none of those divides
+_COMPLEX_RADICES = (20, 16, 15, 14, 12, 10, 9, 8, 7, 6, 5, 4, 3, 2, *LARGE_PRIMES)
 _SPILL_COST = 7
 # Operations for each complex value in a DFT of a prime's power. Coprime sizes just add up.
 _ARITHMETIC = {1: 0, 2: 2, 4: 4.2, 8: 7.5, 16: 10.3, 32: 12, 3: 5, 9: 13, 5: 10, 25: 23, 7: 14}
+_ARITHMETIC |= {prime: prime + 4 for prime in LARGE_PRIMES}
 
 
 class Pass(NamedTuple):
@@ -38,10 +42,11 @@ def _products(size: int, largest: int) -> Iterator[tuple[int, ...]]:
 def _work_per_point(radix: int, vectors: int) -> float:
     """Vector operations for each complex value in a pass: the butterfly's, about 11 to move and twiddle it, and
     more for the share of its `vectors` that the registers cannot hold."""
-    arithmetic = sum(_ARITHMETIC[math.gcd(radix, prime**5)] for prime in (2, 3, 5, 7))
+    arithmetic = sum(_ARITHMETIC[math.gcd(radix, prime**5)] for prime in (2, 3, 5, 7, *LARGE_PRIMES))
     return 11 + arithmetic + _SPILL_COST * max(1 - REGISTERS / vectors, 0)
 
 
+@functools.cache
 def radices(n_fft: int) -> tuple[int, ...]:
     """The cheapest split: the real radix, then the complex ones."""
 
@@ -52,6 +57,7 @@ def radices(n_fft: int) -> tuple[int, ...]:
 
     # Only a complex pass yields the power, so the real one cannot take the whole size.
     firsts = [first for first in _REAL_RADICES if n_fft % first == 0 and first < n_fft]
+    firsts = firsts or [first for first in _SMALL_REAL_RADICES if n_fft % first == 0]
     return min(((first, *rest) for first in firsts for rest in _products(n_fft // first, n_fft)), key=cost)
 
 

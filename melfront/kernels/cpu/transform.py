@@ -23,7 +23,9 @@ class Transform:
         self._radix, self._pitch = schedule.radices(n_fft)[0], schedule.group_pitch(n_fft, LANES)
         self._samples = schedule.first_samples(n_fft, frames.win)
         self._passes = schedule.complex_passes(n_fft, LANES)
-        self._real_rows = LANES * schedule.spectrum_rows(n_fft, LANES)[: spectrum.n_bins : self._radix // 2]
+        # With an even radix, groups 0 and R/2 have a pass of their own, which yields these rows of the spectrum.
+        bin_rows = LANES * schedule.spectrum_rows(n_fft, LANES)[: spectrum.n_bins]
+        self._real_rows = bin_rows[:0] if self._radix % 2 else bin_rows[:: self._radix // 2]
         self._lay_out_routes()
         # The next tile's samples are prefetched a few cache lines at each butterfly. Forward, a group is skipped.
         asked = len(self._samples) * schedule.prefetches(self._radix, LANES)

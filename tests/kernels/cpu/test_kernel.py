@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import melfront
 from melfront.kernels.cpu import launch, schedule
-from melfront.kernels.cpu.backend import SIZES as CPU_SIZES
+from melfront.kernels.cpu.backend import serves_size
 from melfront.presets import CLASSICS
 from tests.helpers import (
     ROOT,
@@ -44,10 +44,11 @@ def test_sizes(n_fft):
     assert_matches_float64(mfcc, noise(2, 20 * n_fft), torch.tensor([20 * n_fft, 3 * n_fft + 1]))
 
 
-def test_every_size_has_a_schedule_that_computes_the_dft():
-    """The tables, followed in NumPy: this covers all sizes without compiling each one's passes."""
-    assert len(CPU_SIZES) == sum(math.gcd(n, 210**13) == n for n in range(32, 8193, 2))
-    for n_fft in CPU_SIZES:
+def test_schedules_compute_the_dft():
+    """The tables, followed in NumPy: this covers many sizes without compiling each one's passes."""
+    sizes = list(filter(serves_size, range(65537)))
+    assert sizes[:22] == [*range(16, 37), 38] and sizes[-1] == 65536
+    for n_fft in [size for size in sizes if size <= 2048] + sizes[::-40]:
         x, radix = np.random.default_rng(n_fft).standard_normal(n_fft), schedule.radices(n_fft)[0]
         pitch, rows = schedule.group_pitch(n_fft, 1), schedule.spectrum_rows(n_fft, 1)
         work = np.zeros((radix // 2 + 1) * pitch, complex)

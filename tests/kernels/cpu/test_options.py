@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import melfront
 from melfront.kernels.cpu import launch, threads
-from melfront.kernels.cpu.backend import SIZES
+from melfront.kernels.cpu.backend import serves_size
 from melfront.kernels.cpu.vector import target_features
 from tests.helpers import clip, max_error, noise, relative_error, run_python, values_and_gradients
 
@@ -47,7 +47,7 @@ def test_a_spectrogram_is_torchs(n_fft, power, offset):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("n_fft", sorted(size for size in SIZES if size < 64))
+@pytest.mark.parametrize("n_fft", list(filter(serves_size, range(64))))
 def test_every_small_size(n_fft):
     mfcc, wave = melfront.MFCC(8000, 3, 5, n_fft, n_fft, n_fft // 4), noise(2, 5000)
     assert mfcc.explain_backend(wave).backend == "numba"

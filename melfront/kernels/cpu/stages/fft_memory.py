@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-from melfront.kernels.butterflies import Algebra, Complex, Term
+from melfront.kernels.butterflies import Complex, Term
 from melfront.kernels.cpu import vector as v
-from melfront.kernels.cpu.arithmetic import VectorArithmetic
+from melfront.kernels.cpu.arithmetic import VectorAlgebra
 from melfront.kernels.cpu.vector import LANES
 
 I64 = ir.IntType(64)
@@ -36,10 +36,9 @@ class Variant(NamedTuple):
     routed: bool = False  # the last pass adds to the bands, or its adjoint reads their gradient
 
 
-class Memory(Algebra):
+class Memory(VectorAlgebra):
     def __init__(self, builder: Any, variant: Variant, values: list[Any]) -> None:
-        self.builder, self.kind = builder, DOUBLES if variant.float64 else v.FLOATS
-        super().__init__(VectorArithmetic(builder, self.kind))
+        super().__init__(builder, DOUBLES if variant.float64 else v.FLOATS)
         self.variant, self.outer = variant, HALF if variant.float64 else v.FLOATS
         self.data, self.origin, self.offsets, factors, self.bands, self.routes = values
         self.factors = builder.inttoptr(factors, self.kind.element.as_pointer())

@@ -19,6 +19,7 @@ from melfront.kernels.cpu.vector import (
     keep_loops_rolled,
     largest,
     load,
+    load_first,
     splat,
     update,
 )
@@ -52,7 +53,7 @@ def _height(weights: Any, first: int, end: int, n_bins: int) -> float:
     """The weight of the largest magnitude, with its sign."""
     above = below = splat(1e-30)
     for k in range(first, end, LANES):
-        values = load(weights, min(k, n_bins - LANES))
+        values = load_first(weights, k, n_bins - k)
         above, below = at_least(above, values), at_least(below, splat(0) - values)
     return largest(above) if largest(above) >= largest(below) else -largest(below)
 
