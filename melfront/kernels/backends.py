@@ -40,8 +40,6 @@ def why_not_fused(plan: Plan, wave: Tensor | None) -> str:
     """Why no fused kernel serves, or ""."""
     if plan.log_place == "bins":
         return "log_first=True needs the whole spectrogram"
-    if plan.frames.power not in (1, 2):
-        return f"power={plan.frames.power:g} is neither 1 nor 2"
     if plan.log.has_top_db and plan.energy != "none":
         return "the fused kernels have no form of top_db with an energy row"
     if wave is not None and wave.dtype is torch.float64:

@@ -17,7 +17,13 @@ from melfront.kernels.cpu.program import Program
 from melfront.kernels.cpu.records import ENTRY, StepLists
 from melfront.kernels.cpu.stages.dct import pack_dct
 from melfront.kernels.cpu.stages.filters import reduce_tasks
-from melfront.kernels.cpu.stages.packing import detect_changes, pack_filters, pack_filters_by_bin, pack_window
+from melfront.kernels.cpu.stages.packing import (
+    detect_changes,
+    pack_areas,
+    pack_filters,
+    pack_filters_by_bin,
+    pack_window,
+)
 from melfront.kernels.cpu.vector import LANES
 from melfront.kernels.operands import Operands
 from melfront.portable.framing import frame_count
@@ -82,6 +88,8 @@ class _Call:
         if self.program.has_filters:
             _entry(pack_filters)(address)
             _entry(pack_filters_by_bin)(address)
+            if self.program.has_any_power:
+                _entry(pack_areas)(address)
         if self.program.has_dct:
             _entry(pack_dct)(address)
 

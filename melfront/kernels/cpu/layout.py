@@ -44,6 +44,7 @@ class Layout:
         self.plan, frames = plan, plan.frames
         # Such frames are copied out of the sample table, and the FFT overwrites the copy: a tile then fits the cache.
         self.is_preprocessed = frames.remove_dc or frames.frame_emphasis != 0 or plan.energy in ("raw", "windowed")
+        self.has_any_power = frames.power not in (1, 2)  # those two have quicker stages of their own
         self._tables: list[Any] = []  # the job holds only their addresses
         self._threads = 0
         self.job = job = records.Job(framing=_framing(frames))
@@ -122,6 +123,7 @@ class Layout:
             extents=self.zeros(5 * math.ceil(n_bands / 4)),
             packed=self.zeros((n_bands + 3) * n_rows),
             inverse_heights=self.zeros(n_bands + 3),
+            inverse_areas=self.zeros(n_bands),
         )
         job.by_bin = records.FiltersByBin(
             first_bands=self.zeros(n_rows + 1),  # the spare row has no weights
@@ -155,6 +157,8 @@ class Layout:
             "energy_grad": 1,
             "power_grad": max(job.spectrum.n_rows, 2 * n_bands) + 1,
             "frame_grad": n_fft + LANES,
+            "slopes": job.spectrum.n_rows if self.has_any_power else 0,
+            "level": int(self.has_any_power),
         }
         end = (schedule.radices(n_fft)[0] // 2 + 1) * schedule.group_pitch(n_fft, LANES)  # the FFT comes first
         for name, size in vectors.items():

@@ -106,6 +106,8 @@ class Program(Layout):
         steps = self._transform.forward(keep, float64)
         if self.plan.frames.power_offset != 0:
             steps.append(step(spectrum.add_power_offset))
+        if self.has_any_power:
+            steps.append(step(spectrum.to_any_power, keep_slopes=keep))
         return [*steps, step(spectrum.to_magnitude)] if self.plan.frames.power == 1 else steps
 
     def _bands(self, routed: bool, keep: bool = False) -> list[Step]:
@@ -127,6 +129,8 @@ class Program(Layout):
         if hidden or not self.plan.refine:
             return [step(logs.take_logs)]
         again = [*self._preprocess(scratch), *self._spectrum(float64=True), step(filters.apply_filters, target=scratch)]
+        if self.has_any_power:
+            return [step(refine.refine_at_any_power, float64_steps=self.keep_steps(again)), step(logs.take_logs)]
         level_from = {"last_radix": radices(frames.n_fft)[-1], "has_spectrum": int(not self.routed)}
         check = step(refine.refine_quiet_bands, float64_steps=self.keep_steps(again), **level_from)
         return [check, step(logs.take_logs)]
@@ -166,6 +170,8 @@ class Program(Layout):
             steps.append(step(filters.apply_filters_adjoint, with_energy=energy == "spectrum"))
         if self.plan.frames.power == 1:
             steps.append(step(spectrum.to_magnitude_adjoint))
+        elif self.has_any_power:
+            steps.append(step(spectrum.to_any_power_adjoint))
         adjoint, offsets, pitch = self._transform.adjoint(self.routed)
         steps += adjoint
         if energy == "windowed":

@@ -64,6 +64,8 @@ class WorkAreas(Structure):
     energy_grad: Offset  # one row
     power_grad: Offset  # like `power`; before that, the log bands' gradient
     frame_grad: Offset  # a row for each sample of the frame
+    slopes: Offset  # like `power`: |X|^(p - 2), for an exponent p other than 1 and 2
+    level: Offset  # one row: the sum of |X|^2, for such an exponent
 
 
 # The STFT
@@ -126,7 +128,7 @@ class Spectrum(Structure):
     n_rows: Count  # without the spare one
     bin_rows: Address  # each bin's row
     row_bins: Address  # each row's bin, or -1
-    exponent: Float  # of |X|: 1 or 2
+    exponent: Float  # of |X|
     offset: Float  # added to |X|^2
     prefetch_stride: Count  # the butterflies prefetch the next tile's samples, so many floats apart
 
@@ -143,6 +145,7 @@ class Filters(Structure):
     packed: Address  # float32: for each four, their weights side by side, row after row
     n_packed: Count
     inverse_heights: Address  # float32: 1 over each filter's largest weight
+    inverse_areas: Address  # float32: 1 over the sum of its weights; only for an exponent other than 1 and 2
 
 
 @record

@@ -26,6 +26,8 @@ def why_unsupported(plan: Plan, n_bands: int | None, wave: Tensor | None) -> str
         return "this torch is built for AMD, and the CUDA kernel needs NVIDIA"
     if not HAS_BINDINGS:
         return 'cuda-bindings is not installed; the "cuda" extra brings it'
+    if plan.frames.power not in (1, 2):
+        return f"power={plan.frames.power:g} is neither 1 nor 2"
     if plan.frames.n_fft not in SIZES:
         return f"n_fft={plan.frames.n_fft} is not an even size from 32 to 4096 whose factors are 2, 3, 5 and 7"
     if n_bands is not None and n_bands > MOST_BANDS:

@@ -24,6 +24,8 @@ HAS_TRITON = importlib.util.find_spec("triton") is not None
 def why_unsupported(plan: Plan, n_bands: int | None, wave: Tensor | None) -> str:
     if not HAS_TRITON:
         return "Triton is not installed"
+    if plan.frames.power not in (1, 2):
+        return f"power={plan.frames.power:g} is neither 1 nor 2"
     if plan.frames.n_fft not in GPU_BANDS:
         return f"n_fft={plan.frames.n_fft} is not one of the Triton kernel's sizes, {list(GPU_BANDS)}"
     if n_bands is None:

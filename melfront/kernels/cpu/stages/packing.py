@@ -134,3 +134,18 @@ def pack_filters_by_bin(address: Address) -> None:
     for index in range(by_bin.n_routes):
         row, route = ints(by_bin.route_rows)[index], by_bin.routes + WEIGHT_BYTES * index
         ints(route)[0], floats(route)[1], floats(route)[2] = first_bands[row], pairs[2 * row], pairs[2 * row + 1]
+
+
+def pack_areas(address: Address) -> None:
+    """Fill in `Filters.inverse_areas`, from the packed weights."""
+    keep_loops_rolled()
+    job = job_at(address)
+    filters, packed = job.filters, floats(job.filters.packed)
+    for band in range(0, filters.n_bands, 4):
+        width = extents_of(job, band)[0]
+        for member in range(min(4, filters.n_bands - band)):
+            area = 1e-30
+            for j in range(width):
+                area += packed[4 * j + member]
+            floats(filters.inverse_areas)[band + member] = 1 / area
+        packed = at(packed, 4 * width)
