@@ -16,11 +16,11 @@ from torch import Tensor
 from benchmarks import rendered_chords
 from benchmarks.timing import table
 from melfront.audio import read
-from melfront.corpus.pieces import read_annotated, read_lab
 from melfront.extras import require
 from melfront.music import ChordModel, features, sparse
 from melfront.music.labels import CHORDS, agreement
 from melfront.music.model import MFCC_WEIGHT
+from melfront.music.pieces import read_annotated, read_lab
 from melfront.music.profiles import SAMPLE_RATE
 
 PARTS = {"MFCC": slice(0, 24), "PCP": slice(24, 36), "MFCC + PCP": slice(0, 36)}

@@ -21,9 +21,9 @@ from torch import Tensor
 from benchmarks import rendered_chords
 from benchmarks.timing import table
 from melfront.audio import read
-from melfront.corpus.pieces import read_lab
 from melfront.music import ChordModel, Segment
 from melfront.music.labels import CHORDS, agreement, triad
+from melfront.music.pieces import read_lab
 from melfront.music.profiles import SAMPLE_RATE
 from melfront.music.synthesis import voicing
 

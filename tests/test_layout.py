@@ -9,8 +9,8 @@ from tests.helpers import ROOT, run_python
 LEVELS = [
     {"__main__"},
     {"cli"},
-    {"corpus"},
     {"music"},
+    {"corpus"},
     {"checkpoints", "export", "interop", "inverse", "losses", "plot", "storage", "streaming", "training"},
     {"layers"},
     {"kernels"},

@@ -1,7 +1,8 @@
-"""What a decoder gives, and the limits that every file is held to."""
+"""What the decoders share: their view of a file, what they give, and the limits that every file is held to."""
 
+import os
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -27,3 +28,40 @@ def check_limits(rate: int, channels: int, samples: int) -> None:
         raise AudioError(f"it has {channels} channels, and the limit is {MAX_CHANNELS}")
     if samples > MAX_HOURS * 3600 * rate:
         raise AudioError(f"its length of {samples / rate / 3600:.0f} hours is past the limit of {MAX_HOURS}")
+
+
+class FileView:
+    """The first `length` bytes of a file. It has no name to guess a format from, and a wild seek raises nothing,
+    since an exception cannot pass through C. A read that fails ends the file, and `check` then raises its error."""
+
+    def __init__(self, file: BinaryIO, length: int) -> None:
+        self._file, self._length, self._position = file, length, 0
+        self._errors: list[Exception] = []  # shared with its copies
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        target = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._length}[whence]
+        if 0 <= target < 1 << 63:
+            self._position = target
+        return self._position
+
+    def read(self, count: int) -> bytes:
+        data = self.read_at(self._position, count)
+        self._position += len(data)
+        return data
+
+    def read_at(self, position: int, count: int) -> bytes:
+        if self._errors or position >= self._length:
+            return b""
+        try:
+            self._file.seek(position)
+            return self._file.read(min(count, self._length - position))
+        except Exception as error:
+            self._errors.append(error)
+            return b""
+
+    def check(self) -> None:
+        for error in self._errors:
+            raise AudioError(f"it cannot be read: {getattr(error, 'strerror', None) or error}")

@@ -11,8 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from melfront.audio import libsndfile
-from melfront.audio.decoded import AudioError, Decoded
-from melfront.audio.file_view import FileView
+from melfront.audio.decoded import AudioError, Decoded, FileView
 from melfront.audio.headers import Header, read_header
 
 Source = str | os.PathLike[str] | BinaryIO

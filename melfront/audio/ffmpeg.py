@@ -11,8 +11,7 @@ import av
 import numpy as np
 
 from melfront.audio import decoded
-from melfront.audio.decoded import AudioError, Decoded, check_limits
-from melfront.audio.file_view import FileView
+from melfront.audio.decoded import AudioError, Decoded, FileView, check_limits
 from melfront.audio.headers import Header, id3_size
 from melfront.audio.mp3_seeking import Mp3Seeker
 

@@ -9,8 +9,7 @@ import numpy as np
 import soundfile
 
 from melfront.audio import decoded
-from melfront.audio.decoded import AudioError, Decoded, check_limits
-from melfront.audio.file_view import FileView
+from melfront.audio.decoded import AudioError, Decoded, FileView, check_limits
 
 _PLAIN_ENCODINGS = ("PCM_", "FLOAT", "DOUBLE", "ULAW", "ALAW")  # FLAC's are listed as PCM too
 _LEFT_TO_FFMPEG = ("MPEG_", "VORBIS", "OPUS", "MS_ADPCM", "IMA_ADPCM")  # the two differ in length or rounding

@@ -12,7 +12,7 @@ import av
 import numpy as np
 
 from melfront.audio import decoded
-from melfront.audio.file_view import FileView
+from melfront.audio.decoded import FileView
 from melfront.audio.headers import mp3_rate
 
 _KILOBITS = {  # by samples in a frame; 0 is the free format, whose frames state no size

@@ -1,14 +1,36 @@
 """A file as mono samples at a chosen rate."""
 
+import math
 import os
 from collections.abc import Iterator
 
 import numpy as np
+import soxr
 
 from melfront.audio.decoded import AudioError
 from melfront.audio.decoding import Source, decode
-from melfront.audio.resampling import resampled
 from melfront.audio.segments import segment, span
+
+_STEP = 1 << 20  # the most samples that one call may make
+
+
+def resampled(blocks: Iterator[np.ndarray], source: int, target: int) -> Iterator[np.ndarray]:
+    """Resample as librosa.load does: with soxr's high quality, and the length rounded up."""
+    if source == target:
+        yield from blocks
+        return
+    resampler, taken, given = soxr.ResampleStream(source, target, 1, quality="HQ"), 0, 0
+    step = max(_STEP * source // target, 1)
+    for block in blocks:
+        for start in range(0, len(block), step):
+            result = resampler.resample_chunk(block[start : start + step])
+            given += len(result)
+            yield result
+        taken += len(block)
+    rest = np.zeros(math.ceil(taken * (target / source)) - given, np.float32)
+    tail = resampler.resample_chunk(rest[:0], last=True)[: len(rest)]
+    rest[: len(tail)] = tail
+    yield rest
 
 
 def read_blocks(

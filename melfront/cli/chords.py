@@ -15,8 +15,8 @@ def train(
     out: Annotated[Path, Option("--out", "--output", "-o", help="The model, a JSON file.")],
 ) -> None:
     """Learn the 24 major and minor chords from labelled audio."""
-    from melfront.corpus.pieces import read_annotated
     from melfront.music import ChordModel
+    from melfront.music.pieces import read_annotated
 
     if out.is_dir():
         raise ValueError(f"{out} is a folder: the model is one file")
@@ -35,10 +35,10 @@ def label(
     from rich import progress as bars
     from rich.console import Console
 
-    from melfront.corpus.pieces import stream_piece
     from melfront.music import ChordModel
     from melfront.music.labelling import label_blocks
     from melfront.music.labels import as_lab
+    from melfront.music.pieces import stream_piece
 
     console = Console(stderr=True)
     columns = bars.BarColumn(), bars.TaskProgressColumn(), "{task.description}", bars.TimeRemainingColumn()

@@ -18,7 +18,7 @@ Presets = Annotated[
 
 def _run(comparison: str, inputs: list[Path], out: Path, presets: list[str] | None) -> None:
     from melfront import music
-    from melfront.corpus.pieces import read_pieces
+    from melfront.music.pieces import read_pieces
     from melfront.music.study import PAPER_PRESETS
 
     if out.exists() and not out.is_dir():

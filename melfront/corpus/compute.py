@@ -5,11 +5,10 @@ from collections.abc import Callable, Iterator
 import torch
 
 from melfront.corpus.cluster import Cluster
-from melfront.corpus.items import Item
+from melfront.corpus.items import Item, Summary
 from melfront.corpus.processes import Processes, usable_processes
 from melfront.corpus.shard import Settings, warm_up
 from melfront.corpus.store.journal import Journal
-from melfront.corpus.summary import Summary
 from melfront.corpus.workers import Shard, Workers, available_cores, run_shards
 from melfront.messages import warn
 

@@ -6,10 +6,9 @@ import re
 from pathlib import Path
 
 from melfront.corpus.inputs import Reading, items_of
-from melfront.corpus.items import Item, PassedOver, Refused, id_below
+from melfront.corpus.items import Item, PassedOver, Refused, Summary, id_below
 from melfront.corpus.store.folder import name_problem
 from melfront.corpus.store.journal import Holder, Journal, measure
-from melfront.corpus.summary import Summary
 from melfront.messages import warn
 
 

@@ -15,6 +15,7 @@ from melfront.corpus.compute import check_device, compute
 from melfront.corpus.inputs import Reading
 from melfront.corpus.inputs.archives import release_cursors
 from melfront.corpus.inputs.columns import parse_columns
+from melfront.corpus.items import Summary
 from melfront.corpus.listing import Listing
 from melfront.corpus.shard import Settings
 from melfront.corpus.store import folder
@@ -24,7 +25,6 @@ from melfront.corpus.store.formats import FORMATS, MatrixFormat
 from melfront.corpus.store.index import write_index
 from melfront.corpus.store.journal import Journal
 from melfront.corpus.store.opening import begin_writing, opened
-from melfront.corpus.summary import Summary
 from melfront.deleting import Stored, by_name, delete
 from melfront.layers.mfcc import MFCC
 from melfront.messages import warn

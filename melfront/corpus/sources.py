@@ -12,7 +12,7 @@ import numpy as np
 
 from melfront.audio import AudioError, decode
 from melfront.audio.decoded import Decoded
-from melfront.audio.resampling import resampled
+from melfront.audio.reading import resampled
 from melfront.audio.segments import Segments, segment, span
 from melfront.corpus.inputs.archives import Archives
 from melfront.corpus.items import Item

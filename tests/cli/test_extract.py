@@ -7,7 +7,7 @@ import pytest
 
 import melfront
 from melfront.cli.options import build_module
-from melfront.corpus.summary import Summary
+from melfront.corpus.items import Summary
 from melfront.layers.pipeline import split_stages
 from melfront.presets import PRESETS
 from tests.helpers import max_error, melfront_command

@@ -10,9 +10,9 @@ import torch
 
 import melfront
 from benchmarks.chords import accuracies
-from melfront.corpus.pieces import read_lab
 from melfront.music import ChordModel, Segment, features, sparse
 from melfront.music.labels import CHORDS, agreement, parse_line, triad
+from melfront.music.pieces import read_lab
 from tests.helpers import clip, max_error, melfront_command, noise
 
 # fmt: off

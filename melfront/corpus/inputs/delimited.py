@@ -8,17 +8,26 @@ from typing import Any, NamedTuple
 
 from melfront.corpus.inputs import text
 from melfront.corpus.items import is_audio_name
-from melfront.corpus.long_cells import next_cells
 
 DELIMITERS = "\t;,|"
 _BARE = "\t|"  # between these, transcripts are often written as they are, with no quoting
 _END = "\x1a"  # follows the last line, and is in no line: a cell that takes it in was never closed
+_NO_LIMIT = 2**31 - 1  # a C long, on Windows too
 
 
 class Layout(NamedTuple):
     delimiter: str
     names: list[str]
     lines_above: int  # titles and the header
+
+
+def next_cells(reader: Iterator[list[str]]) -> list[str] | None:
+    """The csv module's limit on a cell is the whole process's, so it is lifted only for the moment."""
+    limit = csv.field_size_limit(_NO_LIMIT)
+    try:
+        return next(reader, None)
+    finally:
+        csv.field_size_limit(limit)
 
 
 def split_line(line: str, delimiter: str) -> list[str]:

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from melfront.corpus.long_cells import next_cells
+from melfront.corpus.inputs.delimited import next_cells
 from melfront.corpus.store.folder import INDEX, TEXT, Entry, name_problem, replacing
 
 _FORMULA = re.compile("['\\s]*[-=+@\t\r\n\uff1d\uff0b\uff0d\uff20]")  # the last four are the signs at full width

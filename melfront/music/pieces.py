@@ -1,4 +1,4 @@
-"""Pieces of music from disk, for melfront.music."""
+"""Pieces of music and their labels, read from disk."""
 
 import os
 from collections.abc import Iterable, Iterator
