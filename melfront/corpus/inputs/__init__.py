@@ -24,8 +24,10 @@ _MANIFESTS = {
     ".scp": read_kaldi_data,
 }
 _AUDIO_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"fLaC", b"OggS", b"FORM", b"NIST_1A", b"ID3\x03", b"ID3\x04")
+_UNFINISHED = (".part", ".partial", ".crdownload", ".incomplete")
 _NOT_READ = {
-    **dict.fromkeys((".zip", ".7z", ".rar", ".zst"), "it is an archive that melfront does not read: unpack it first"),
+    **dict.fromkeys(_UNFINISHED, "it is a download that has not finished"),
+    **dict.fromkeys(tar_shards.OTHER_ARCHIVES, "it is an archive that melfront does not read: unpack it first"),
     **dict.fromkeys((".xlsx", ".xls", ".ods"), "it is a spreadsheet: save it as CSV"),
     ".ark": "it is a Kaldi archive: give the .scp file that lists its entries",
 }
@@ -50,13 +52,15 @@ def _read_shard(path: Path, stem: str, reading: Reading) -> Iterator[Listed]:
 def _read_folder(folder: str, reading: Reading, out: str) -> Iterator[Listed]:
     """Its audio files or, if it has none, its shards. An archive beside audio is usually its packed copy."""
     errors: list[OSError] = []
-    shards, has_audio = [], False
+    shards, unread, has_audio = [], [], False
     for path in files_below(folder, errors.append, leave_out=out):
         if is_audio_file(path):
             has_audio = True
             yield Item(id_below(path, folder), path)
         elif _is_shard(path):
             shards.append(path)
+        elif path.lower().endswith((*tar_shards.OTHER_ARCHIVES, *_UNFINISHED)):
+            unread.append(path)
         else:
             yield PassedOver(path, may_hide_audio=not os.path.exists(path))
     for path in shards:
@@ -64,6 +68,12 @@ def _read_folder(folder: str, reading: Reading, out: str) -> Iterator[Listed]:
             yield PassedOver(path, may_hide_audio=True)
         else:
             yield from _read_shard(Path(path), id_below(path, folder), reading)
+    for path in unread:
+        suffix = "." + path.lower().rpartition(".")[2]
+        if has_audio:
+            yield PassedOver(path, may_hide_audio=suffix in _UNFINISHED)
+        else:
+            yield Refused(None, path, _NOT_READ[suffix])
     yield from (Refused(None, error.filename, f"it cannot be listed: {error.strerror}") for error in errors)
 
 

@@ -7,6 +7,7 @@ import io
 import itertools
 import lzma
 import os
+import tempfile
 import threading
 import zlib
 from collections.abc import Generator
@@ -16,7 +17,6 @@ from typing import Any, BinaryIO, cast
 
 from melfront.audio import AudioError
 from melfront.corpus.items import Item, Member
-from melfront.deleting import Scratch, delete
 from melfront.extras import require
 
 DECOMPRESSORS: dict[str, Any] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
@@ -92,9 +92,8 @@ def open_parquet(path: str | Path) -> Any:
     """Pages are read as they are needed, since a row group may hold gigabytes."""
     parquet = require("pyarrow.parquet", "parquet")
     with open(path, "rb"):  # for an error in the system's words
-        return parquet.ParquetFile(
-            require("pyarrow", "parquet").OSFile(os.fsencode(path)), buffer_size=_CHUNK, pre_buffer=False
-        )
+        file = require("pyarrow", "parquet").OSFile(os.fsencode(path))
+    return parquet.ParquetFile(file, buffer_size=_CHUNK, pre_buffer=False, page_checksum_verification=True)
 
 
 def _parquet_cells(path: str, column: str, first_row: int) -> Generator[Any]:
@@ -112,7 +111,7 @@ class Archives:
     def __init__(self, scratch: Path | None = None) -> None:
         self._scratch = scratch
         self._cursor: _Cursor | None = None
-        self._latest: tuple[tuple, bytes | Scratch] | None = None  # (recording, its bytes or the file that holds them)
+        self._latest: tuple[tuple, bytes] | None = None  # a recording, and its bytes
 
     def open(self, item: Item) -> BinaryIO:
         """A seekable file that holds the item's audio alone. An OSError means that the scratch folder is full."""
@@ -125,24 +124,20 @@ class Archives:
                 return _slice(item.source, member.position, member.size)
             except OSError as error:
                 raise AudioError(f"its archive cannot be opened: {error.strerror}") from None
+        if member.kind != "parquet" and member.size > _MOST_IN_MEMORY:
+            return self._spilled(item.source, member)
         if self._latest is None or self._latest[0] != item.recording:
-            self._forget_latest()
+            self._latest = None
             read = self._parquet_cell if member.kind == "parquet" else self._decompressed
             self._latest = item.recording, read(item.source, member)
-        content = self._latest[1]
-        return _slice(str(content.path), 0, member.size) if isinstance(content, Scratch) else io.BytesIO(content)
+        return io.BytesIO(self._latest[1])
 
     def close(self) -> None:
-        self._forget_latest()
+        self._latest = None
         if cursor := self._cursor:
             with _parking:
                 _parked[:] = [one for one in _parked[-_MOST_PARKED:] if one.archive == cursor.archive] + [cursor]
         self._cursor = None
-
-    def _forget_latest(self) -> None:
-        if self._latest and isinstance(self._latest[1], Scratch):
-            delete(self._latest[1])
-        self._latest = None
 
     def _take_cursor(self, path: str, member: Member) -> _Cursor:
         """The one nearest to the member that has not passed it. It is kept again only if the read succeeds."""
@@ -171,17 +166,17 @@ class Archives:
             raise AudioError(f"its archive cannot be read: {error}") from None
         self._cursor = _Cursor(cursor.archive, stream, member.position + member.size)
 
-    def _decompressed(self, path: str, member: Member) -> bytes | Scratch:
-        if member.size <= _MOST_IN_MEMORY:
-            return b"".join(self._chunks(path, member))
-        copy = Scratch(self._scratch)
-        try:
-            with copy.path.open("xb") as file:
-                file.writelines(self._chunks(path, member))
-        except BaseException:
-            delete(copy)
-            raise
-        return copy
+    def _spilled(self, path: str, member: Member) -> BinaryIO:
+        """The member in a nameless file, which goes when it is closed."""
+        with contextlib.ExitStack() as on_error:
+            file = on_error.enter_context(tempfile.TemporaryFile(dir=self._scratch))
+            file.writelines(self._chunks(path, member))
+            file.seek(0)
+            on_error.pop_all()
+        return cast(BinaryIO, file)
+
+    def _decompressed(self, path: str, member: Member) -> bytes:
+        return b"".join(self._chunks(path, member))
 
     def _parquet_cell(self, path: str, member: Member) -> bytes:
         try:
@@ -193,4 +188,6 @@ class Archives:
         value = None if cell is None else cell.as_py()
         if not (content := value.get("bytes") if isinstance(value, dict) else value):
             raise AudioError("its row holds no audio")
+        if not isinstance(content, bytes):
+            raise AudioError(f"its cell in {member.name!r} holds {type(content).__name__}, not the bytes of a file")
         return content

@@ -1,6 +1,7 @@
 """Parquet files: with the audio's bytes in a column, as on the Hugging Face hub, or as a table of paths."""
 
 import contextlib
+import mmap
 import os
 import posixpath
 from collections.abc import Iterator
@@ -16,15 +17,43 @@ from melfront.corpus.items import Item, Member, Refused
 from melfront.extras import require
 
 
+class _Unreadable(Exception):
+    """A fault of one file, which does not stop the others."""
+
+
+def _check_single(file: Any, path: Path) -> None:
+    """Of files joined with `cat`, pyarrow reads the first one's bytes by the last one's footer. That footer counts
+    from its own file's start, so the join lies within as many bytes as it leaves unexplained."""
+    groups = map(file.metadata.row_group, range(file.num_row_groups))
+    explained = sum(group.column(n).total_compressed_size for group in groups for n in range(group.num_columns))
+    unexplained = os.path.getsize(path) - explained - file.metadata.serialized_size
+    with open(path, "rb") as raw, mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        if content[:4] != b"PAR1":
+            raise _Unreadable("its start is damaged")
+        if content.rfind(b"PAR1PAR1", 0, max(unexplained, 0)) >= 0:
+            raise _Unreadable("it is several files joined end to end: give them one by one")
+
+
+def _is_binary(kind: Any) -> bool:
+    return "binary" in str(kind).split("<")[0]
+
+
+def _check_types(kind: Any, column: str) -> None:
+    """The hub's {bytes, path}. A part that is empty in every row may have the type null."""
+    for part in kind if _parts(kind) else []:
+        is_right = {"bytes": _is_binary(part.type), "path": "string" in str(part.type) and not part.type.num_fields}
+        if not is_right.get(part.name, True) and str(part.type) != "null":
+            wanted = "the bytes of an audio file" if part.name == "bytes" else "text"
+            raise _Unreadable(f"its column {column}.{part.name} holds {part.type}, but it must hold {wanted}")
+
+
 def _parts(kind: Any) -> list[str]:
     return [part.name for part in kind] if require("pyarrow", "parquet").types.is_struct(kind) else []
 
 
 def _audio_column(schema: Any, given: Columns, path: Path) -> str | None:
     """The column of bytes, or of the hub's {bytes, path}. None if the table names files instead."""
-    embedded = [
-        field.name for field in schema if "binary" in str(field.type).split("<")[0] or "bytes" in _parts(field.type)
-    ]
+    embedded = [field.name for field in schema if _is_binary(field.type) or "bytes" in _parts(field.type)]
     named = names_for("path", schema.names, given)
     if "path" in given and not named:
         raise ValueError(f"{path} has no column {given['path'].name!r}: it has {', '.join(schema.names):.300}")
@@ -41,8 +70,12 @@ def _audio_column(schema: Any, given: Columns, path: Path) -> str | None:
 
 
 def _records(file: Any, names: list[str]) -> Iterator[dict[str, Any]]:
+    count = 0
     for batch in file.iter_batches(4096, columns=names, use_threads=False):
+        count += len(batch)
         yield from batch.to_pylist()
+    if count != file.metadata.num_rows:
+        raise _Unreadable(f"{count} of its {file.metadata.num_rows} rows are there")
 
 
 def _rows_with_bytes(file: Any, column: str, leaf: str) -> Iterator[int | None]:
@@ -66,6 +99,7 @@ def _are_ids(names: list[str]) -> bool:
 def _embedded_items(file: Any, path: Path, stem: str, column: str, reading: Reading) -> Iterator[Item | Refused]:
     """The bytes are already the clip, and times beside them tell where it came from: they cut only if the user asks."""
     schema, source = file.schema_arrow, os.path.abspath(path)
+    _check_types(schema.field(column).type, column)
     given = {**dict.fromkeys(TIMES, Column("")), **reading.columns, "path": Column(column)}
     columns, parts = find_columns(schema.names, given, str(path)), _parts(schema.field(column).type)
     warn_of_unused_columns(schema.names, columns, reading.columns, path)
@@ -74,10 +108,15 @@ def _embedded_items(file: Any, path: Path, stem: str, column: str, reading: Read
     files = [(record.get(column) or {}).get("path") or "" for record in records]
     rows = [parse_row({**record, column: source}, columns, f"{path}, row {n}") for n, record in enumerate(records)]
     ids = [row.id for row in rows]
+    if any("\0" in name for name in (*ids, *files)):
+        raise _Unreadable("it has zero bytes in place of names, as an unfinished download has")
     if not (_are_ids(ids) or (all(ids) and "id" in reading.columns)):
         ids = [posixpath.splitext(posixpath.basename(name.replace("\\", "/")))[0] for name in files]
         ids = ids if _are_ids(ids) else [f"{stem}/{number}" for number in range(len(rows))]
-    for number, size in enumerate(_rows_with_bytes(file, column, f"{column}.bytes" if parts else column)):
+    sizes = list(_rows_with_bytes(file, column, f"{column}.bytes" if parts else column))
+    if len(sizes) != len(rows):
+        raise _Unreadable(f"{len(sizes)} of its {len(rows)} rows are there")
+    for number, size in enumerate(sizes):
         row = rows[number]
         item = Item(ids[number], source, row.offset or 0.0, row.duration, in_samples=row.in_samples)
         if size is not None:
@@ -108,9 +147,10 @@ def read_parquet(path: Path, stem: str, reading: Reading) -> Iterator[Item | Ref
     arrow = require("pyarrow", "parquet")
     try:
         with contextlib.closing(open_parquet(path)) as file:
+            _check_single(file, path)
             if column := _audio_column(file.schema_arrow, reading.columns, path):
                 yield from _embedded_items(file, path, stem, column, reading)
             else:
                 yield from _listed_items(file, path, reading)
-    except (OSError, arrow.ArrowException) as error:
+    except (OSError, UnicodeDecodeError, arrow.ArrowException, _Unreadable) as error:
         yield Refused(None, os.path.abspath(path), f"it cannot be read as a Parquet file: {error}")
