@@ -24,9 +24,9 @@ inline Index gridDim;
 
 namespace host {
 inline pthread_barrier_t block_barrier, block_end, warp_barriers[32];
-inline float lanes[1024];
+inline float lanes[2][1024];
 inline void* shared_memory;
-inline uint64_t shared_bytes, slots[32];
+inline uint64_t shared_bytes, slots[128];
 inline void (*kernel)();
 
 template <typename To, typename From>
@@ -40,12 +40,17 @@ To bits_of(From from) {
 inline void __syncthreads() { pthread_barrier_wait(&host::block_barrier); }
 inline void __syncwarp() { pthread_barrier_wait(&host::warp_barriers[threadIdx.x / 32]); }
 
-inline float __shfl_xor_sync(unsigned, float value, int distance) {
-    host::lanes[threadIdx.x] = value;
+// Shuffles take turns between two arrays, so that one barrier is enough for each.
+inline float __shfl_sync(unsigned, float value, int source) {
+    static thread_local int turn;
+    float* lanes = host::lanes[turn ^= 1] + threadIdx.x / 32 * 32;
+    lanes[threadIdx.x % 32] = value;
     __syncwarp();
-    value = host::lanes[threadIdx.x ^ distance];
-    __syncwarp();
-    return value;
+    return lanes[source];
+}
+
+inline float __shfl_xor_sync(unsigned mask, float value, int distance) {
+    return __shfl_sync(mask, value, threadIdx.x % 32 ^ distance);
 }
 
 inline int atomicAdd(int* place, int value) { return __atomic_fetch_add(place, value, __ATOMIC_RELAXED); }
@@ -89,7 +94,7 @@ inline void* thread(void* number) {
 inline int run(const char* path) {
     FILE* file = fopen(path, "r+b");
     struct { uint64_t blocks, threads, shared_bytes, arguments; } head;
-    struct { uint64_t value, bytes, same_as; } arguments[32];
+    struct { uint64_t value, bytes, same_as; } arguments[128];
     fread(&head, sizeof head, 1, file);
     fread(arguments, sizeof *arguments, head.arguments, file);
     const long data = ftell(file);

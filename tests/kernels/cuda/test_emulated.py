@@ -10,6 +10,7 @@ import torch
 
 import melfront
 from tests.helpers import RECORDINGS, ROOT, clip, relative_error, run_python, shared, values_and_gradients
+from tests.kernels.cuda.stage_cases import CHECKS, Case
 
 LAYERS = {
     "speech": ("speech", lambda **more: melfront.MFCC(16000, **more)),
@@ -39,6 +40,19 @@ def errors(target, name):
     return [(relative_error(a, right), relative_error(b, right)) for a, b, right in zip(ours, single, double)]
 
 
+def check_stages(target, first_seed, stop_seed):
+    """It gives the kernels that ran."""
+    import gpusim
+
+    warnings.simplefilter("error", gpusim.Hazard)
+    torch.set_deterministic_debug_mode("error")  # whatever is left unwritten is then NaN
+    with gpusim.cuda_on(target) as launches:
+        for check in CHECKS.values():
+            for seed in range(int(first_seed), int(stop_seed)):
+                check(Case(seed))
+    return sorted({launch.name for launch in launches})
+
+
 def with_gpusim(*arguments):
     pytest.importorskip("cuda.bindings")
     pytest.importorskip("triton", reason="the emulator needs the disassembler in Triton's wheel")
@@ -56,9 +70,18 @@ def with_gpusim(*arguments):
 )
 def test_values_and_both_gradients(target, name):
     shared(RECORDINGS[LAYERS[name][0]])
-    ((values, wave_grad, centres_grad),) = with_gpusim("-m", __name__, target, name)
+    ((values, wave_grad, centres_grad),) = with_gpusim("-m", __name__, "errors", target, name)
     for ours, portable in (values, wave_grad, centres_grad):
         assert ours <= max(3 * portable, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("target", "seeds"),
+    [("sm_89", (2, 4)), *(pytest.param(f"sm_{arch}", (4, 44), marks=pytest.mark.exhaustive) for arch in (75, 89, 90))],
+)
+def test_the_stages_and_the_loss(target, seeds):
+    (kernels,) = with_gpusim("-m", __name__, "check_stages", target, *seeds)
+    assert len(kernels) == 16, kernels
 
 
 def test_a_warm_call_queues_little():
@@ -67,4 +90,4 @@ def test_a_warm_call_queues_little():
 
 
 if __name__ == "__main__":
-    print(json.dumps(errors(*sys.argv[1:])))
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
