@@ -10,6 +10,7 @@ from melfront.config.checks import optional, whole
 from melfront.extras import require_torchaudio
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.inputs import as_features, require_device
+from melfront.messages import warn
 from melfront.portable.energy import without_c0
 
 
@@ -67,6 +68,11 @@ def _mel(front_end: FrontEnd, features: Tensor) -> tuple[Tensor, Tensor]:
     if plan.energy != "none":
         values = values[..., 1:, :] if plan.energy_first else values[..., :-1, :]
     if config.dct:
+        if erased := config.dct.erased_orders():
+            warn(
+                f"lifter={config.dct.lifter:g} multiplies the coefficients of order {', '.join(map(str, erased))} by "
+                "0, so they cannot be recovered and are taken as 0"
+            )
         basis = front_end.dct.matrix(torch.float64)
         values = torch.linalg.pinv(without_c0(basis, plan.energy_first) if replaces_c0 else basis) @ (
             values - plan.dct_shift

@@ -1,4 +1,4 @@
-"""JSON from users' files, with a limit on its nesting."""
+"""JSON from users' files, with a limit on its nesting, and the check of its format's version."""
 
 import json
 import re
@@ -38,3 +38,15 @@ def parse_json(text: str | bytes, what: str, unique_keys: bool = False) -> Any:
     except ValueError as error:
         raise ValueError(f"{what} is not valid JSON: {error}") from None
     raise ValueError(f"{what} is nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def check_version(record: Any, name: str, newest: int) -> None:
+    """Refuse anything but a record of this format, in a version that this release reads."""
+    if not isinstance(record, dict) or record.get("format") != name:
+        raise ValueError(f'this is not a {name} file: it lacks "format": "{name}"')
+    version = record.get("version")
+    if isinstance(version, int) and version > newest:
+        raise ValueError(f"{name} version {version} is not known: upgrade melfront to read it")
+    if version not in range(1, newest + 1):
+        found = f"it is {json.dumps(version):.40}" if "version" in record else "it is missing"
+        raise ValueError(f'the "version" of a {name} file must be a number from 1 to {newest}, without quotes; {found}')

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from melfront.config.checks import nearest
-from melfront.json_text import parse_json
+from melfront.json_text import check_version, parse_json
 from melfront.layers.chroma import Chroma
 from melfront.layers.cmvn import CMVN
 from melfront.layers.compression import LogCompression
@@ -23,8 +23,10 @@ from melfront.layers.pipeline import Pipeline, split_stages
 from melfront.layers.presets import preset
 from melfront.layers.stack_frames import StackFrames
 from melfront.layers.stft import STFT
+from melfront.presets import as_in_config_version
 
-FORMAT, VERSION = "melfront-config", 2  # 2 has more options and layers than 1, and presets by name
+# Version 2 added options, layers and presets by name. In 3, a preset reads its keywords as its original does.
+FORMAT, VERSION = "melfront-config", 3
 _KEYS = ("type", "preset", "options", "learned")
 _LAYERS: dict[str, Any] = {
     kind.__name__: kind
@@ -45,14 +47,6 @@ _LAYERS: dict[str, Any] = {
         Chroma,
     )
 }
-
-
-def check_version(record: Any, name: str, newest: int) -> None:
-    """Refuse anything but a record of this format, in a version that this release reads."""
-    if not isinstance(record, dict) or record.get("format") != name:
-        raise ValueError(f'this is not a {name} file: it lacks "format": "{name}"')
-    if record.get("version") not in range(1, newest + 1):
-        raise ValueError(f"{name} version {record.get('version')!r} is not known: upgrade melfront to read it")
 
 
 def _describe(layer: Any) -> dict[str, Any]:
@@ -113,5 +107,6 @@ def from_json(text: str | bytes) -> Any:
     check_version(record, FORMAT, VERSION)
     if not isinstance(record.get("layers"), list) or not record["layers"]:
         raise ValueError('the config needs a list of "layers"')
-    first, *rest = (layer for entry in record["layers"] for layer in _rebuild(entry))
+    with as_in_config_version(record["version"]):
+        first, *rest = (layer for entry in record["layers"] for layer in _rebuild(entry))
     return Pipeline(first, *rest) if rest else first

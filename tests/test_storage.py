@@ -16,7 +16,9 @@ def config(*layers, version=2):
     return json.dumps({"format": "melfront-config", "version": version, "layers": layers})
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("stored/*/config_*.json")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("stored/*/config_*.json")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 def test_stored_configs_open(path):
     assert max_error(melfront.from_json(path.read_bytes())(wave().double()), np.load(path.with_suffix(".npy"))) < 1e-9
 
@@ -48,7 +50,10 @@ def learned(offsets):
     [
         pytest.param("[" * 100_000, "nested deeper", id="deep"),
         (b"\xff\xff\xff", "not valid JSON"),
-        (config({"type": "Deltas"}, version=3), "upgrade melfront"),
+        (config({"type": "Deltas"}, version=99), "upgrade melfront"),
+        (config({"type": "Deltas"}, version="2"), 'without quotes; it is "2"'),
+        (config({"type": "Deltas"}, version=0), "a number from 1"),
+        ('{"format": "melfront-config", "layers": []}', "it is missing"),
         (config({"type": "Deltas", "option": {}}), "Did you mean 'options'"),
         (config({"preset": "nemmo"}), "Did you mean 'nemo'"),
         (config({"type": "CMVN", "preset": "nemo"}), "not for CMVN"),

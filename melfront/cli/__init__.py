@@ -7,7 +7,7 @@ import warnings
 import typer
 
 from melfront.cli import chords, compare, extract, live, options, plot
-from melfront.cli.messages import printable
+from melfront.cli.messages import explanation, printable
 
 app = typer.Typer(
     help="A fast, exact, differentiable MFCC front-end for PyTorch.",
@@ -29,6 +29,8 @@ def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"warning: {printable(str(message))}\n"  # type: ignore[assignment]
     try:
         app()
-    except (ValueError, TypeError, OSError, ImportError) as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+    except Exception as error:
+        if (text := explanation(error)) is None:
+            raise
+        print(f"error: {printable(text)}", file=sys.stderr)
         sys.exit(1)

@@ -81,13 +81,14 @@ def extract(
     if deltas:
         stages.append(melfront.Deltas(deltas, style="kaldi" if preset == "kaldi" else "htk"))
 
-    console, reported = Console(stderr=True), 0
+    console, reported, has_begun = Console(stderr=True), 0, False
     parts = bars.BarColumn(), bars.TaskProgressColumn(), "{task.description}", bars.TimeRemainingColumn(), "left"
     bar = bars.Progress(*parts, console=console, auto_refresh=False, transient=True, disable=not console.is_terminal)
     task = bar.add_task("listing", total=1.0)
 
     def report(summary: Any) -> None:
-        nonlocal reported
+        nonlocal reported, has_begun
+        has_begun = True
         for source, cause in summary.failures[reported:]:
             print(printable(f"failed: {source}: {cause}"), file=sys.stderr)
         reported = len(summary.failures)
@@ -103,6 +104,8 @@ def extract(
             )  # fmt: skip
             report(summary)
     except OSError as error:
+        if not has_begun:  # the same command would meet the same fault
+            raise
         raise OSError(f"stopped: {error}. What is finished is kept; run the same command to go on") from None
     print(f"{_totals(summary)}: {printable(str(out))}")
     if summary.failures:

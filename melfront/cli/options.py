@@ -1,6 +1,7 @@
 """The options that choose a front-end, for every command that takes one, and the command that lists presets."""
 
 import json
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,7 @@ SampleRate = Annotated[
 ]
 Config = Annotated[
     Path | None,
-    Option(help="A file from melfront.to_json, or a feature folder's melfront.json.", rich_help_panel=_PANEL),
+    Option(help="A file from melfront.to_json, or a feature folder whose settings to use.", rich_help_panel=_PANEL),
 ]
 Checkpoint = Annotated[
     Path | None, Option(help="A state_dict that holds the front-end's learned values.", rich_help_panel=_PANEL)
@@ -43,7 +44,13 @@ def _from_config(path: Path, backend: str | None) -> Any:
     from melfront.corpus.inputs.text import lines
     from melfront.json_text import parse_json
 
-    record = parse_json("".join(lines(path)), str(path))
+    path = path / "melfront.json" if path.is_dir() else path
+    text = "".join(lines(path))
+    if re.search(r"^\s*--[a-z-]+=", text, re.MULTILINE):
+        raise ValueError(f"{path} looks like a Kaldi conf file: convert it with melfront.from_kaldi and to_json")
+    record = parse_json(text, str(path))
+    if isinstance(record, dict) and "feature_extractor_type" in record:
+        raise ValueError(f"{path} is a config of transformers, not of melfront: see `melfront presets`")
     is_folders = isinstance(record, dict) and "config" in record  # a feature folder's melfront.json
     module = melfront.from_json(json.dumps(record["config"] if is_folders else record))
     if backend is None:

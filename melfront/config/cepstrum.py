@@ -7,7 +7,7 @@ import numpy as np
 
 from melfront.config.checks import BANDS, optional, real
 from melfront.config.options import BandsOption, Config, Option
-from melfront.dsp.dft import dct_matrix
+from melfront.dsp.dft import dct_matrix, lifter_gains
 
 _PER_NEPER = {"db": 10 / math.log(10), "ln": 1.0, "log10": 1 / math.log(10)}
 _FLOOR = real(1e-30, 1e30)  # float32 must hold the floor and its reciprocal
@@ -50,6 +50,9 @@ class DCTOptions(TypedDict, total=False):
     dct_norm: Annotated[Literal["ortho", "htk", None], Option(
         "ortho", "The DCT-II's scale; HTK's is orthonormal but for a c0 that is sqrt(2) larger.")]
     lifter: Annotated[float, Option(0.0, "The length of the sinusoidal lifter; 22 is usual.", real(0))]
+    lifter_style: Annotated[Literal["htk", "librosa", "sphinx"], Option(
+        "htk", "'htk' multiplies order i by 1 + lifter / 2 * sin(pi * i / lifter), as Kaldi does too. 'librosa' has "
+        "i + 1 in place of i. 'sphinx' rounds lifter / 2 down.")]
     dct_gain: Annotated[float, Option(1.0, "A factor on the coefficients.", real())]
     dct_shift: Annotated[float, Option(0.0, "Added to the coefficients.", real())]
 # fmt: on
@@ -88,4 +91,12 @@ class DCTConfig(Config, options=[BandsOption, CoefficientsOption, DCTOptions]):
         return {"first": orders, "last": np.roll(orders, -1), None: orders + 1}[self.c0]
 
     def basis(self) -> np.ndarray:
-        return self.dct_gain * dct_matrix(self.orders(), self.n_mels, norm=self.dct_norm, lifter=self.lifter)
+        basis = dct_matrix(
+            self.orders(), self.n_mels, norm=self.dct_norm, lifter=self.lifter, lifter_style=self.lifter_style
+        )
+        return self.dct_gain * basis
+
+    def erased_orders(self) -> list[int]:
+        """The orders that the lifter multiplies by 0."""
+        gains = lifter_gains(self.orders(), self.lifter, self.lifter_style)
+        return self.orders()[np.abs(gains) < 1e-6].tolist()

@@ -1,6 +1,5 @@
 """Validation of options. A check takes a name and a value, and returns the value in its plain Python form."""
 
-import difflib
 import math
 import numbers
 from collections.abc import Callable, Iterable, Sequence
@@ -8,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from melfront.config.hints import foreign_hint
+from melfront.config.hints import foreign_hint, foreign_value_hint, nearest
 
 
 class Tensorlike(Protocol):
@@ -19,13 +18,6 @@ class Tensorlike(Protocol):
 
 Check = Callable[[str, Any], Any]
 Numbers = Sequence[float] | np.ndarray | Tensorlike
-
-
-def nearest(word: object, known: Iterable[object]) -> str:
-    """A sentence that offers the closest known word, or lists them all."""
-    names = [str(name) for name in known]
-    close = difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0.5)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(names)}."
 
 
 def reject_unknown(given: Iterable[str], known: Iterable[str], owner: str) -> None:
@@ -68,13 +60,17 @@ def one_of(*choices: str | None) -> Check:
         if not (value is None or isinstance(value, str)):
             raise TypeError(f"{name}={value!r} must be one of: {', '.join(map(str, choices))}")
         if value not in choices:
-            raise ValueError(f"{name}={value!r} is not known. {nearest(value, choices)}")
+            raise ValueError(
+                f"{name}={value!r} is not known. {foreign_value_hint(name, value, choices) or nearest(value, choices)}"
+            )
         return value
 
     return check
 
 
 def _finite_array(name: str, value: Any, dimensions: int, shape: str) -> np.ndarray:
+    if callable(value):
+        raise TypeError(f"{name} must be a {shape} of numbers, not a function: call it, and pass its result")
     try:
         array = np.asarray(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
     except (TypeError, ValueError):

@@ -92,7 +92,7 @@ class FilterbankConfig(Config, options=[RateOption, FFTSizeOption, BandsOption, 
         if self.f_max > self.nyquist * (1 + 1e-12) and self.above_nyquist == "error":
             raise ValueError(
                 f"f_max={self.f_max:g} is above the Nyquist frequency, {self.nyquist:g} Hz at "
-                f"sample_rate={self.sample_rate}: lower it, or pass None"
+                f"sample_rate={self.sample_rate}: lower it, or pass None. above_nyquist='cut' keeps such a bank"
             )
         if self.f_min >= self.f_max:
             raise ValueError(f"f_min={self.f_min:g} must be below f_max={self.f_max:g}")

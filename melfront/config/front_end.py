@@ -67,6 +67,8 @@ class FrontEndConfig:
 
     @classmethod
     def build(cls, stages: Sequence[str], options: Mapping[str, Any], owner: str) -> "FrontEndConfig":
+        if lacking := sorted((options.keys() - option_names(stages)) & set(option_names(list(STAGES)))):
+            raise TypeError(f"{owner} has no option {lacking[0]!r}. It is an option of a stage that this layer lacks.")
         reject_unknown(options, [*option_names(stages), *FRAMING_SWITCHES], owner)
         SAMPLE_RATE("sample_rate", options.get("sample_rate"))
         known = with_framing(options)

@@ -42,7 +42,17 @@ def smooth_sizes(low: int, high: int) -> frozenset[int]:
     return frozenset(size for size in sizes if size >= low)
 
 
-def dct_matrix(orders: np.ndarray, n_bands: int, *, norm: str | None, lifter: float) -> np.ndarray:
+def lifter_gains(orders: np.ndarray, length: float, style: str = "htk") -> np.ndarray:
+    """The factor on each order i: 1 + length / 2 * sin(pi i / length), or 1 if the length is 0."""
+    if not length:
+        return np.ones(len(orders))
+    height = length // 2 if style == "sphinx" else length / 2
+    return 1 + height * np.sin(np.pi * (orders + 1 if style == "librosa" else orders) / length)
+
+
+def dct_matrix(
+    orders: np.ndarray, n_bands: int, *, norm: str | None, lifter: float, lifter_style: str = "htk"
+) -> np.ndarray:
     """(orders, n_bands): row i is cos(pi i (b + 1/2) / n_bands), scaled and liftered.
 
     "ortho" scales by sqrt(2 / n_bands) and order 0 by a further sqrt(1/2); "htk" leaves that last factor out.
@@ -55,6 +65,4 @@ def dct_matrix(orders: np.ndarray, n_bands: int, *, norm: str | None, lifter: fl
         basis *= np.sqrt(2 / n_bands)
     if norm == "ortho":
         basis[orders == 0] *= np.sqrt(0.5)
-    if lifter:
-        basis *= 1 + lifter / 2 * np.sin(np.pi * order / lifter)
-    return basis
+    return basis * lifter_gains(orders, lifter, lifter_style)[:, None]

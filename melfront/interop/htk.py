@@ -6,8 +6,10 @@ from typing import Any
 from torch import nn
 from typing_extensions import Unpack
 
-from melfront.config.checks import SAMPLE_RATE, nearest
+from melfront.config.checks import SAMPLE_RATE, real
 from melfront.config.front_end import OptionsButRate
+from melfront.config.hints import nearest
+from melfront.config.stft import fft_size_for
 from melfront.layers.cmvn import CMVN
 from melfront.layers.deltas import Deltas
 from melfront.layers.mfcc import MFCC, LogMel
@@ -18,9 +20,18 @@ _HTK_DEFAULTS: dict[str, Any] = {
     "ZMEANSOURCE": False, "USEPOWER": False, "NUMCHANS": 20, "NUMCEPS": 12, "CEPLIFTER": 22, "LOFREQ": -1,
     "HIFREQ": -1, "WARPFREQ": 1.0, "WARPLCUTOFF": 0.0, "WARPUCUTOFF": 0.0, "RAWENERGY": True, "ENORMALISE": True,
     "ESCALE": 0.1, "SILFLOOR": 50.0, "DELTAWINDOW": 2, "ACCWINDOW": 2, "SIMPLEDIFFS": False, "ADDDITHER": 0.0,
+    "THIRDWINDOW": 2, "SOURCEKIND": "WAVEFORM", "SOURCERATE": 0.0,
 }  # fmt: skip
 _HTK_BOOLEANS = {"T": True, "TRUE": True, "F": False, "FALSE": False}
-_HTK_FILE_SETTINGS = ("SOURCE", "TARGETFORMAT", "SAVE", "BYTEORDER", "NATURAL")
+_HTK_FILE_SETTINGS = ("SOURCEFORMAT", "SOURCELABEL", "TARGETFORMAT", "SAVE", "BYTEORDER", "NATURAL", "TRACE")
+_USUAL_RATES = (11025, 12000, 22050, 24000, 32000, 44100, 48000, 88200, 96000)  # with no whole period
+
+
+class _Default(int):
+    """An argument that the caller left out."""
+
+
+_DEFAULT_RATE = _Default(16000)
 
 
 def _parse(name: str, text: str, is_flag: bool) -> bool | float:
@@ -35,27 +46,59 @@ def _htk_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
         raise TypeError(f'settings must be a dict such as {{"NUMCHANS": 26}}, not {settings!r:.60}')
     result = dict(_HTK_DEFAULTS)
     for name, value in settings.items():
-        key = name.upper()
+        key = str(name).rpartition(":")[2].strip().upper()  # a module's name may stand first, as in HPARM: NUMCHANS
         if key.startswith(_HTK_FILE_SETTINGS):
             continue
         if key not in result:
-            raise ValueError(f"cannot honour {name}. {nearest(key, map(str.lower, result))}")
-        if isinstance(value, str) and key != "TARGETKIND":
-            value = _parse(name, value, isinstance(_HTK_DEFAULTS[key], bool))
-        result[key] = value
-    for key, honoured in (("SIMPLEDIFFS", False), ("ADDDITHER", 0), ("ACCWINDOW", result["DELTAWINDOW"])):
-        if result[key] != honoured:
-            raise ValueError(f"cannot honour {key}={result[key]}, only {honoured}")
+            raise ValueError(f"cannot honour {name}. {nearest(key, result)}")
+        default = _HTK_DEFAULTS[key]
+        if isinstance(default, str):
+            result[key] = str(value).strip().upper()
+        elif isinstance(default, bool):
+            result[key] = _parse(name, value, True) if isinstance(value, str) else bool(value)
+        else:
+            result[key] = real()(name, _parse(name, value, False) if isinstance(value, str) else value)
+    for key in ("SIMPLEDIFFS", "ADDDITHER"):
+        if result[key]:
+            raise ValueError(f"cannot honour {key}={result[key]}, only {_HTK_DEFAULTS[key]}")
+    if result["SOURCEKIND"] not in ("WAVEFORM", "ANON", "HAUDIO"):
+        raise ValueError(f"cannot honour SOURCEKIND={result['SOURCEKIND']}: a front-end takes a waveform")
     return result
 
 
-def from_htk(settings: Mapping[str, Any], sample_rate: int = 16000, **overrides: Unpack[OptionsButRate]) -> Pipeline:
+def _rate(period: float, sample_rate: int) -> int:
+    """The rate in Hz. `period` is SOURCERATE, in 100 ns, which people round; it is 0 if the audio file is to say."""
+    if period <= 0:
+        return SAMPLE_RATE("sample_rate", sample_rate)
+    if sample_rate is _DEFAULT_RATE:
+        usual = [rate for rate in _USUAL_RATES if abs(1e7 / rate - period) < 1]
+        return usual[0] if usual else SAMPLE_RATE("the rate from SOURCERATE", round(1e7 / period))
+    if abs(1e7 / SAMPLE_RATE("sample_rate", sample_rate) - period) >= 1:
+        raise ValueError(f"SOURCERATE={period:g} means {1e7 / period:.0f} Hz, but sample_rate={sample_rate}: give one")
+    return int(sample_rate)
+
+
+def _deltas(htk: Mapping[str, Any], letters: list[str]) -> list[nn.Module]:
+    order = sum(letter in letters for letter in "DAT")
+    if not set("DAT"[:order]) <= set(letters):
+        raise ValueError(f"cannot honour TARGETKIND={htk['TARGETKIND']}: _A needs _D, and _T needs both")
+    for key in ("DELTAWINDOW", "ACCWINDOW", "THIRDWINDOW")[:order]:
+        if htk[key] != htk["DELTAWINDOW"]:
+            raise ValueError(f"cannot honour {key}={htk[key]:g}: it must equal DELTAWINDOW={htk['DELTAWINDOW']:g}")
+    return [Deltas(order, htk["DELTAWINDOW"])] if order else []
+
+
+def from_htk(
+    settings: Mapping[str, Any], sample_rate: int = _DEFAULT_RATE, **overrides: Unpack[OptionsButRate]
+) -> Pipeline:
     """What HCopy computes under a configuration, such as {"TARGETKIND": "MFCC_0_D_A", "NUMCHANS": 26}.
 
-    Missing settings take HCopy's defaults, and those about files are passed over.
+    Missing settings take HCopy's defaults, and those about files are passed over. SOURCERATE sets the sample
+    rate; without it, that is `sample_rate`.
     """
-    htk, rate = _htk_settings(settings), SAMPLE_RATE("sample_rate", sample_rate)
-    base, *letters = htk["TARGETKIND"].upper().split("_")
+    htk = _htk_settings(settings)
+    period, rate = htk["SOURCERATE"], _rate(htk["SOURCERATE"], sample_rate)
+    base, *letters = htk["TARGETKIND"].split("_")
     if base not in ("MFCC", "FBANK") or set(letters) - set("EZDATCK" + "0" * (base == "MFCC")):
         raise ValueError(f"cannot honour TARGETKIND={htk['TARGETKIND']}: use MFCC or FBANK with _0 _E _Z _D _A _T")
     options: dict[str, Any] = {
@@ -73,6 +116,10 @@ def from_htk(settings: Mapping[str, Any], sample_rate: int = 16000, **overrides:
         "vtln_low": htk["WARPLCUTOFF"],
         "vtln_high": htk["WARPUCUTOFF"],
     }
+    if period > 0 and period != 1e7 / rate:  # HCopy counts samples and bins by the rounded period
+        options |= {"win_length": int(htk["WINDOWSIZE"] / period), "hop_length": int(htk["TARGETRATE"] / period)}
+        n_fft = overrides.get("n_fft") or fft_size_for(overrides.get("win_length") or options["win_length"])
+        options["bin_hz"] = 1e7 / int(period) / n_fft
     if "E" in letters:
         options["energy"] = "raw" if htk["RAWENERGY"] else "windowed"
         options |= {"energy_top_db": htk["SILFLOOR"] if htk["ENORMALISE"] else None, "energy_scale": htk["ESCALE"]}
@@ -84,6 +131,4 @@ def from_htk(settings: Mapping[str, Any], sample_rate: int = 16000, **overrides:
     stages: list[nn.Module] = []
     if "Z" in letters:
         stages.append(CMVN(variance=False, rows=front_end.n_features - ("E" in letters)))
-    if order := sum(letter in letters for letter in "DAT"):
-        stages.append(Deltas(order, htk["DELTAWINDOW"]))
-    return Pipeline(front_end, *stages)
+    return Pipeline(front_end, *stages, *_deltas(htk, letters))

@@ -10,13 +10,15 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
-from melfront.config.checks import SAMPLE_RATE, flag, nearest, one_of, real
+from melfront.config.checks import SAMPLE_RATE, flag, one_of, real
 from melfront.config.front_end import FrontEndOptions
+from melfront.config.hints import nearest
 from melfront.config.stft import with_framing
 from melfront.layers.cmvn import CMVN
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.mfcc import MFCC, LogMel, MelSpectrogram
 from melfront.layers.pipeline import Pipeline
+from melfront.messages import warn
 from melfront.portable.framing import keep_frames
 
 # fmt: off
@@ -51,8 +53,8 @@ def _read_conf(path: Path) -> dict[str, str]:
     settings = {}
     for number, line in enumerate(data.decode(encoding, errors="replace").splitlines(), 1):
         if text := line.partition("#")[0].strip():
-            if not text.startswith("--"):
-                raise ValueError(f"{path}, line {number}: expected --name=value, not {text[:40]!r}")
+            if not text.startswith("--") or " --" in text:
+                raise ValueError(f"{path}, line {number}: expected one --name=value, not {text[:40]!r}")
             name, _, value = text.partition("=")
             settings[name] = value.strip()
     return settings
@@ -82,6 +84,8 @@ def _with_defaults(given: Mapping[str, Any], kind: str) -> dict[str, Any]:
             raise ValueError(f"--{name} is not an option of compute-{kind}-feats: drop it, or change kind={kind!r}")
         elif name not in _ABOUT_FILES:
             raise ValueError(f"cannot honour --{name}. {nearest(name, settings)}")
+        elif name == "channel" and str(value) not in ("-1", "0"):
+            warn(f"--channel={value} is passed over: give the module that channel, or `extract` its own channel option")
     return settings
 
 
@@ -92,17 +96,16 @@ def _samples(name: str, kaldi: Mapping[str, Any], rate: int) -> int:
 
 def _mel_options(kaldi: Mapping[str, Any]) -> dict[str, Any]:
     rate = SAMPLE_RATE("--sample-frequency", kaldi["sample-frequency"])
-    win_length = _samples("frame-length", kaldi, rate)
     return {
         "sample_rate": rate,
-        "win_length": win_length,
+        "win_length": _samples("frame-length", kaldi, rate),
         "hop_length": _samples("frame-shift", kaldi, rate),
-        "n_fft": None if kaldi["round-to-power-of-two"] else win_length,
         "framing": "snip" if kaldi["snip-edges"] else "midpoint",
         "dither": kaldi["dither"],
         "remove_dc": kaldi["remove-dc-offset"],
         "preemphasis": kaldi["preemphasis-coefficient"],
         "window": kaldi["window-type"],
+        "periodic": kaldi["window-type"] == "hann",  # kaldi-native-fbank adds this name; Kaldi's own is "hanning"
         "blackman_coeff": kaldi["blackman-coeff"],
         "power": 2 if kaldi.get("use-power", True) else 1,
         "n_mels": kaldi["num-mel-bins"],
@@ -178,5 +181,7 @@ def from_kaldi(
     if kaldi["subtract-mean"]:
         stages.append(CMVN(variance=False))
     options |= with_framing(overrides)
+    if not kaldi["round-to-power-of-two"] and "n_fft" not in overrides:
+        options["n_fft"] = options["win_length"]
     front_end = layer.preset("kaldi", **options)
     return Pipeline(front_end, *stages) if stages else front_end

@@ -27,22 +27,45 @@ def _require(extractor: Any, **honoured: Any) -> None:
             raise ValueError(f"cannot honour {name}={getattr(extractor, name)!r}, only {value!r}")
 
 
-def _log_mel(name: str, options: dict[str, Any], overrides: dict[str, Any], filters: Any = None) -> LogMel:
-    """A preset under an extractor's options and then the user's. `filters` is the extractor's matrix, if it has one."""
+def _log_mel(name: str, options: dict[str, Any], overrides: dict[str, Any], extractor: Any) -> LogMel:
+    """A preset under an extractor's options and then the user's. The extractor's own arrays must agree with it."""
     with without_band_warning():
         layer = LogMel.preset(name, **options)
-        if filters is not None:
-            require_same(layer.filterbank.matrix(), filters, "mel_filters")
+        if (filters := getattr(extractor, "mel_filters", None)) is not None:
+            bands_first = isinstance(filters, Tensor)  # Parakeet's; the others keep (bins, bands) in NumPy
+            require_same(layer.filterbank.matrix(), filters if bands_first else filters.T, "mel_filters")
+        if (window := getattr(extractor, "window", None)) is not None:
+            require_same(layer.config.stft.replace(input_gain=1).taper(), window, "window")
         return LogMel.preset(name, **options | overrides) if overrides else layer
 
 
+@torch.jit.unused
+def _batch_feature(inputs: dict[str, Tensor]) -> dict[str, Tensor]:
+    """transformers' own mapping, which has `.to`. A traced or exported graph can return only a plain dict."""
+    if torch.jit.is_tracing() or torch.compiler.is_exporting():
+        return inputs
+    try:
+        from transformers import BatchFeature
+    except ImportError:  # a saved module runs without transformers
+        return inputs
+    return BatchFeature(inputs)  # type: ignore[return-value]
+
+
 class Extractor(nn.Module):
-    """(batch, samples) or (samples,), and `lengths` -> the dict of tensors that the model takes."""
+    """(batch, samples) or (samples,), and `lengths` -> the `BatchFeature` of tensors that the model takes."""
+
+    precision: Tensor  # empty; the features are float32, as the extractor's are, unless `.double()` has cast this
 
     def __init__(self, features: LogMel | Pipeline, with_mask: bool) -> None:
         super().__init__()
         self.features, self.with_mask = features, with_mask
         self.sample_rate = features.sample_rate
+        self.register_buffer("precision", torch.empty(0, dtype=torch.float32), persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "precision"):  # saved by a release that gave float64 for float64 samples
+            self.register_buffer("precision", torch.empty(0, dtype=torch.float64), persistent=False)
 
     def _run(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         """(batch, bands, frames), and each item's length in samples."""
@@ -54,12 +77,23 @@ class Extractor(nn.Module):
             sizes = torch.full(waveform.shape[:-1], waveform.shape[-1], dtype=torch.long, device=waveform.device)
         return features.unsqueeze(0) if waveform.dim() == 1 else features, sizes.reshape(-1)
 
-    def _inputs(self, features: Tensor, mask: Tensor) -> dict[str, Tensor]:
-        return {"input_features": features, "attention_mask": mask} if self.with_mask else {"input_features": features}
+    def _inputs(self, features: Tensor, mask: Tensor | None, key: str = "input_features") -> dict[str, Tensor]:
+        inputs = {key: features if self.precision.dtype == torch.float64 else features.float()}
+        if self.with_mask and mask is not None:
+            inputs["attention_mask"] = mask
+        if not torch.jit.is_scripting():
+            return _batch_feature(inputs)
+        return inputs
 
 
 class Whisper(Extractor):
-    """input_features (batch, bands, 3000); the mask has a 1 for each frame that is centred inside the item."""
+    """input_features (batch, bands, 3000); the mask has a 1 for each frame that is centred inside the item.
+
+    With `duration=None` the batch is as long as its longest item, and the others are padded with silence.
+    """
+
+    __constants__ = ["pads_to_longest"]
+    pads_to_longest = False  # in a module that an earlier release saved
 
     def __init__(self, extractor: Any, with_mask: bool, overrides: dict[str, Any]) -> None:
         _require(extractor, padding_value=0.0)
@@ -71,11 +105,17 @@ class Whisper(Extractor):
             "duration": extractor.n_samples / extractor.sampling_rate,
             "dither": getattr(extractor, "dither", 0.0),
         }
-        super().__init__(layer := _log_mel("whisper", options, overrides, extractor.mel_filters.T), with_mask)
+        super().__init__(layer := _log_mel("whisper", options, overrides, extractor), with_mask)
         self.hop_length = layer.stft.hop_length
+        self.pads_to_longest = layer.config.stft.duration is None
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> dict[str, Tensor]:
-        features, sizes = self._run(waveform, lengths)
+        given = as_lengths(lengths, waveform, 1) if self.pads_to_longest else None
+        if given is None:
+            features, sizes = self._run(waveform, lengths)
+        else:
+            silenced = waveform.masked_fill(~within(given, waveform.shape[-1]), 0)
+            features, sizes = self._run(silenced, None)[0], given.reshape(-1)
         counts = (sizes + self.hop_length - 1) // self.hop_length
         return self._inputs(features, within(counts, features.shape[-1]).int())
 
@@ -91,7 +131,7 @@ class Parakeet(Extractor):
             **{name: getattr(extractor, name) for name in ("n_fft", "win_length", "hop_length")},
         }
         _require(extractor, padding_value=0.0)
-        layer = _log_mel("nemo", options, overrides, extractor.mel_filters)
+        layer = _log_mel("nemo", options, overrides, extractor)
         super().__init__(Pipeline(layer, *later_stages("nemo")), with_mask)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> dict[str, Tensor]:
@@ -109,7 +149,7 @@ class SeamlessM4T(Extractor):
             raise ValueError(f"cannot honour stride={extractor.stride}: the extractor's own mask is then empty")
         options = {"sample_rate": extractor.sampling_rate, "n_mels": extractor.num_mel_bins}
         options |= {"win_length": 400, "hop_length": 160, "f_max": extractor.sampling_rate // 2}  # at any rate
-        layer = _log_mel("w2v_bert", options, overrides, extractor.mel_filters.T)
+        layer = _log_mel("w2v_bert", options, overrides, extractor)
         normalisation, _ = later_stages("w2v_bert")
         super().__init__(Pipeline(layer, normalisation), with_mask)
         self.stride, self.fill = int(extractor.stride), float(extractor.padding_value)
@@ -132,11 +172,11 @@ class AST(Extractor):
         gain = 0.5 / extractor.std if extractor.do_normalize else 1.0
         shift = -extractor.mean * gain if extractor.do_normalize else 0.0
         options = {"sample_rate": extractor.sampling_rate, "n_mels": extractor.num_mel_bins}
-        layer = _log_mel("ast", options | {"log_gain": gain, "log_shift": shift}, overrides)
+        layer = _log_mel("ast", options | {"log_gain": gain, "log_shift": shift}, overrides, extractor)
         super().__init__(Pipeline(layer, PadFrames(extractor.max_length, fill=shift)), with_mask=False)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> dict[str, Tensor]:
-        return {"input_values": self._run(waveform, lengths)[0].transpose(1, 2)}
+        return self._inputs(self._run(waveform, lengths)[0].transpose(1, 2), None, "input_values")
 
 
 class Speech2Text(Extractor):
@@ -152,7 +192,7 @@ class Speech2Text(Extractor):
             "n_mels": extractor.num_mel_bins,
             "dither": getattr(extractor, "dither", 0.0),
         }
-        super().__init__(Pipeline(_log_mel("kaldi", options, overrides), *stages), with_mask)
+        super().__init__(Pipeline(_log_mel("kaldi", options, overrides, extractor), *stages), with_mask)
         self.fill = float(extractor.padding_value)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> dict[str, Tensor]:
@@ -173,7 +213,7 @@ def from_transformers(
 
     It takes the extractors of Whisper, Parakeet, SeamlessM4T (and so w2v-BERT), AST and Speech2Text, or a processor
     that holds one. `return_attention_mask` is the extractor's own by default. Keywords such as `learnable=True` are
-    passed on.
+    passed on. For Whisper, `duration=None` stands for the extractor's `truncation=False, padding="longest"`.
 
     >>> features = from_transformers(AutoFeatureExtractor.from_pretrained("openai/whisper-tiny"))
     >>> model(**features(waveform, lengths), labels=labels)

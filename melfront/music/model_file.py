@@ -10,10 +10,9 @@ from torch import Tensor
 
 from melfront.config.checks import one_of, real
 from melfront.deleting import Stored, by_name, write_whole
-from melfront.json_text import parse_json
+from melfront.json_text import check_version, parse_json
 from melfront.music.labels import CHORDS
 from melfront.music.profiles import PROFILES, Profile
-from melfront.storage import check_version
 
 FORMAT, VERSION = "melfront-chords", 2  # version 2 adds "profile"
 Fields = tuple[Tensor, Tensor, float, Profile]  # of a ChordModel, in its order

@@ -1,9 +1,12 @@
 """Other programs' front-ends and losses, as tables of options."""
 
-from collections.abc import Iterable, Mapping
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any
 
-from melfront.config.checks import SAMPLE_RATE, SAMPLES, matrix, nearest, optional
+from melfront.config.checks import SAMPLE_RATE, SAMPLES, matrix, optional
+from melfront.config.hints import nearest
 from melfront.config.stft import with_framing
 from melfront.presets.classics import CLASSICS
 from melfront.presets.losses import LOSSES, LossPreset
@@ -11,6 +14,7 @@ from melfront.presets.models import MODELS
 from melfront.presets.rows import Preset, Row
 
 PRESETS: dict[str, Preset] = CLASSICS | MODELS
+_uses_readers = ContextVar("uses_readers", default=True)
 
 
 def _check_name(name: str, table: Mapping[str, Any], others: Mapping[str, Any], advice: str) -> str:
@@ -50,6 +54,20 @@ def resolve(row: Row, overrides: Mapping[str, Any]) -> Row:
 
 def options(name: str, overrides: Mapping[str, Any], known: Iterable[str]) -> Row:
     """The preset's values for the `known` options, under the overrides."""
-    preset, wanted = find(name), set(known)
-    resolved = resolve(preset.options | (preset.cepstral if "n_mfcc" in wanted else {}), overrides)
-    return {key: value for key, value in resolved.items() if key in wanted or key in overrides}
+    preset, wanted, given = find(name), set(known), dict(overrides)
+    has_dct = "n_mfcc" in wanted
+    row = preset.options | (preset.cepstral if has_dct else {})
+    if _uses_readers.get():
+        for reader in preset.readers + (preset.cepstral_readers if has_dct else ()):
+            reader(given, row)
+    return {key: value for key, value in resolve(row, given).items() if key in wanted or key in overrides}
+
+
+@contextlib.contextmanager
+def as_in_config_version(version: int) -> Iterator[None]:
+    """Read presets' keywords as a stored config meant them. Before version 3, each had melfront's own meaning."""
+    token = _uses_readers.set(version >= 3)
+    try:
+        yield
+    finally:
+        _uses_readers.reset(token)

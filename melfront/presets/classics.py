@@ -1,7 +1,17 @@
 """The classic implementations."""
 
 from melfront.config.stft import fft_size_for
-from melfront.presets.rows import Preset, Row, half_window, milliseconds, whole_fft
+from melfront.presets import keywords
+from melfront.presets.rows import (
+    Preset,
+    Row,
+    at_most_the_bands,
+    bins_up_to_nyquist,
+    half_rate,
+    half_window,
+    milliseconds,
+    whole_fft,
+)
 
 
 def _htk_bin_hz(row: Row) -> float:
@@ -16,10 +26,10 @@ def _supercollider_bin_hz(row: Row) -> float:
 
 _FLOAT32_EPSILON, _FLOAT64_EPSILON = 2.0**-23, 2.0**-52
 
-_LIBROSA: Row = {
+_LIBROSA = Preset("librosa.feature.mfcc", {
     "sample_rate": 22050, "n_fft": 2048, "win_length": whole_fft, "hop_length": 512,
-    "n_mels": 128, "top_db": 80.0, "n_mfcc": 20,
-}  # fmt: skip
+    "n_mels": 128, "top_db": 80.0, "n_mfcc": at_most_the_bands(20),
+}, readers=(keywords.librosa_hop,), cepstral_readers=(keywords.librosa_lifter, keywords.scipy_dct))  # fmt: skip
 
 _HAMMING_FRAMES: Row = {"framing": "snip", "window": "hamming", "periodic": False, "norm": None, "log": "ln"}
 
@@ -31,13 +41,12 @@ _SIGURDSSON: Row = {
 
 # fmt: off
 CLASSICS: dict[str, Preset] = {
-    "librosa": Preset("librosa.feature.mfcc", _LIBROSA),
+    "librosa": _LIBROSA,
     "torchaudio": Preset("torchaudio.transforms.MFCC", {
         "sample_rate": 16000, "n_fft": 400, "win_length": whole_fft, "hop_length": half_window,
         "pad_mode": "reflect", "n_mels": 128, "scale": "htk", "norm": None,
-        "bin_hz": lambda row: row["sample_rate"] // 2 / (row["n_fft"] // 2),
-        "f_max": lambda row: row["sample_rate"] // 2, "top_db": 80.0, "n_mfcc": 40,
-    }),
+        "bin_hz": bins_up_to_nyquist, "f_max": half_rate, "top_db": 80.0, "n_mfcc": 40,
+    }, readers=(keywords.torchaudio_bins,), cepstral_readers=(keywords.scipy_dct,)),
     "kaldi": Preset("Kaldi's compute-mfcc-feats and compute-fbank-feats", {
         "sample_rate": 16000, "win_length": milliseconds(25), "hop_length": milliseconds(10),
         "framing": "snip", "pad_mode": "symmetric", "window": "povey", "periodic": False,
@@ -45,19 +54,20 @@ CLASSICS: dict[str, Preset] = {
         "n_mels": 23, "f_min": 20.0, "scale": "htk", "triangles": "scale", "norm": None,
         "log": "ln", "log_floor": _FLOAT32_EPSILON, "energy_floor": _FLOAT32_EPSILON,
         "energy_position": "first", "lifter": 22.0,
-    }, cepstral={"energy": "raw", "energy_position": "c0"}),
+    }, cepstral={"energy": "raw", "energy_position": "c0"}, readers=(keywords.kaldi_energy_floor,)),
     "whisper": Preset("Whisper's log-mel", {
         "sample_rate": 16000, "n_fft": 400, "win_length": whole_fft, "hop_length": 160,
         "pad_mode": "reflect", "drop_last": True, "n_mels": 80, "f_max": 8000.0, "above_nyquist": "cut",
         "log": "log10", "log_gain": 0.25, "log_shift": 1.0, "top_db": 80.0,
-    }, layer="LogMel"),
+    }, layer="LogMel", readers=(keywords.torchaudio_bins,)),
     "python_speech_features": Preset("python_speech_features.mfcc", {
         "sample_rate": 16000, "n_fft": 512, "truncate": True,
         "win_length": milliseconds(25, rounding=500), "hop_length": milliseconds(10, rounding=500),
         "framing": "cover", "window": "rectangular", "input_gain": 32768.0, "preemphasis": 0.97,
         "spectrum_norm": "n_fft", "n_mels": 26, "scale": "htk", "snap": "n_fft+1", "norm": None,
         "log": "ln", "log_floor": _FLOAT64_EPSILON, "energy_floor": _FLOAT64_EPSILON, "lifter": 22.0,
-    }, cepstral={"energy": "spectrum", "energy_position": "c0"}),
+        "n_mfcc": at_most_the_bands(13),
+    }, cepstral={"energy": "spectrum", "energy_position": "c0"}, readers=(keywords.numpy_windows,)),
     "htk": Preset("HTK's HCopy, MFCC_0 and FBANK", {
         **_HAMMING_FRAMES, "sample_rate": 16000, "win_length": milliseconds(25), "hop_length": milliseconds(10),
         "n_fft": lambda row: fft_size_for(row["win_length"]),
@@ -86,7 +96,9 @@ CLASSICS: dict[str, Preset] = {
     "isp": Preset("Sigurdsson, Petersen and Lehn-Schiøler 2006", {
         **_SIGURDSSON, "n_mels": 30, "scale": "htk", "f_max": 11025.0, "n_mfcc": lambda row: row["n_mels"],
     }),
-    "logan": Preset("Logan 2000: the logarithm before the filters", {**_LIBROSA, "log_first": True}),
+    "logan": _LIBROSA._replace(
+        equals="Logan 2000: the logarithm before the filters", options=_LIBROSA.options | {"log_first": True}
+    ),
     "li_qin": Preset("Li and Qin 2015", {
         **_HAMMING_FRAMES, "sample_rate": 11025, "n_fft": 512, "win_length": whole_fft,
         "hop_length": half_window, "preemphasis": 0.97, "n_mels": 24, "scale": "htk", "c0": None,

@@ -9,8 +9,9 @@ from melfront.config.filterbank import FilterbankConfig
 from melfront.config.options import Config
 from melfront.config.stft import STFTConfig
 from melfront.dsp.scales import symmetric_triangles, unit_sum_triangles
+from melfront.presets import keywords
 from melfront.presets.classics import CLASSICS
-from melfront.presets.rows import Preset, Row, half_window, milliseconds, whole_fft
+from melfront.presets.rows import Preset, Reader, Row, half_window, milliseconds, whole_fft
 
 C = TypeVar("C", bound=Config)
 
@@ -46,8 +47,14 @@ def _sphinx_framing(row: Row) -> tuple[int, int]:
     return 0, 2 * row["hop_length"] - row["win_length"]
 
 
-def _log_mel(equals: str, options: Row, *stages: tuple[str, Row], cepstral: Row | None = None) -> Preset:
-    return Preset(equals, options, cepstral or {}, "LogMel", stages)
+def _log_mel(
+    equals: str, options: Row, *stages: tuple[str, Row], cepstral: Row | None = None, reader: Reader | None = None
+) -> Preset:
+    return Preset(equals, options, cepstral or {}, "LogMel", stages, (reader,) if reader else ())
+
+
+def _vocoder(equals: str, options: Row) -> Preset:
+    return _log_mel(equals, _HIFIGAN | options, reader=keywords.vocoder_center)
 
 
 AST_MEAN, AST_STD = -4.2677393, 4.5689974  # of AudioSet
@@ -84,7 +91,7 @@ MODELS: dict[str, Preset] = {
     ),
     "lhotse": _log_mel(
         "lhotse's Fbank, and as MFCC its Mfcc", {**_FBANK, "input_gain": 1.0, "framing": "midpoint", "f_max": -400.0},
-        cepstral={"n_mels": 23},
+        cepstral={"n_mels": 23}, reader=keywords.lhotse_departures,
     ),
     "w2v_bert": _log_mel(
         "w2v-BERT's and SeamlessM4T's extractor", _FBANK,
@@ -98,18 +105,18 @@ MODELS: dict[str, Preset] = {
         "FunASR's WavFrontend, before its CMVN file", {**_FBANK, "window": "hamming"},
         ("StackFrames", {"size": 7, "stride": 6, "left": 3, "edge": "replicate"}),
     ),
-    "hifigan": _log_mel("HiFi-GAN's mel_spectrogram", {**_HIFIGAN, "f_max": 8000.0}),
-    "bigvgan": _log_mel("BigVGAN's and UnivNet's mel_spectrogram", {**_HIFIGAN, "sample_rate": 24000, "n_mels": 100}),
-    "vits": _log_mel("VITS's mel_spectrogram_torch", {**_HIFIGAN, "power_offset": 1e-6}),
+    "hifigan": _vocoder("HiFi-GAN's mel_spectrogram", {"f_max": 8000.0}),
+    "bigvgan": _vocoder("BigVGAN's and UnivNet's mel_spectrogram", {"sample_rate": 24000, "n_mels": 100}),
+    "vits": _vocoder("VITS's mel_spectrogram_torch", {"power_offset": 1e-6}),
     "speechbrain": _log_mel("SpeechBrain's Fbank, and as MFCC its MFCC", {
         "sample_rate": 16000, "n_fft": 400, "win_length": milliseconds(25, rounding=500),
         "hop_length": milliseconds(10, rounding=500), "window": "hamming", "n_mels": 40, "scale": "htk",
         "norm": None, "filters": _filters(symmetric_triangles), "top_db": 80.0,
-    }, cepstral={"n_mels": 23, "n_mfcc": 20}),
+    }, cepstral={"n_mels": 23, "n_mfcc": 20}, reader=keywords.speechbrain_units),
     "vocos": _log_mel("Vocos's MelSpectrogramFeatures", {
         **_REFLECTED_1024, "sample_rate": 24000, "power": 1.0, "n_mels": 100, "scale": "htk", "norm": None,
         "log": "ln", "log_floor": 1e-7,
-    }),
+    }, reader=keywords.torchaudio_bins),
     "panns": _log_mel("PANNs' log-mel, from torchlibrosa", {
         **_REFLECTED_1024, "sample_rate": 32000, "hop_length": 320, "n_mels": 64, "f_min": 50.0, "f_max": 14000.0,
     }),
@@ -134,6 +141,6 @@ MODELS: dict[str, Preset] = {
         "window": "hamming", "periodic": False, "input_gain": 32768.0, "preemphasis": 0.97,
         "n_mels": 25, "f_min": 130.0, "f_max": 6800.0, "scale": "htk", "snap": "nearest",
         "log": "ln", "log_offset": 1e-4, "log_floor": _NO_FLOOR, "lifter": 22.0,
-    }),
+    }, cepstral_readers=(keywords.sphinx_lifter,)),
 }
 # fmt: on

@@ -14,8 +14,13 @@ from tests.helpers import best_clip, clip, relative_error
 def test_htk_settings_that_cannot_be_honoured_are_named():
     for settings, name in (
         ({"TARGETKIND": "PLP"}, "TARGETKIND"),
-        ({"NUMCHAN": 2}, "numchans"),
+        ({"NUMCHAN": 2}, "Did you mean 'NUMCHANS'"),
         ({"SIMPLEDIFFS": "T"}, "SIMPLEDIFFS"),
+        ({"SOURCEKIND": "MFCC"}, "SOURCEKIND"),
+        ({"SOURCERAET": 1250}, "Did you mean 'SOURCERATE'"),
+        ({"TARGETKIND": "MFCC_A"}, "_A needs _D"),
+        ({"TARGETKIND": "MFCC_D_A", "DELTAWINDOW": 3}, "ACCWINDOW"),
+        ({"TARGETKIND": "MFCC_D_A_T", "DELTAWINDOW": 3, "ACCWINDOW": 3}, "THIRDWINDOW"),
         ({"USEPOWER": "yes"}, "USEPOWER='yes' must be T or F"),
         ({"NUMCHANS": "many"}, "NUMCHANS='many' must be a number"),
     ):
@@ -23,6 +28,33 @@ def test_htk_settings_that_cannot_be_honoured_are_named():
             melfront.from_htk(settings)
     with pytest.raises(TypeError, match="must be a dict"):
         melfront.from_htk("hcopy.conf")
+
+
+@pytest.mark.parametrize(
+    ("period", "rate", "win_length"),
+    [(1250, 8000, 200), ("625.0", 16000, 400), (226.757, 44100, 1102), (227, 44100, 1101), (1000, 10000, 250)],
+)
+def test_htks_source_rate_sets_the_rate(period, rate, win_length):
+    settings = {"HWAVE: SOURCERATE": period, "WINDOWSIZE": 250000}
+    for module in (melfront.from_htk(settings), melfront.from_htk(settings, rate)):
+        config = module.front_end.config
+        assert (module.sample_rate, config.stft.win_length) == (rate, win_length)
+        assert config.filterbank.bin_hz * config.stft.n_fft == pytest.approx(1e7 / int(float(period)))
+
+
+def test_two_rates_for_htk_are_refused():
+    with pytest.raises(ValueError, match="8000 Hz, but sample_rate=16000"):
+        melfront.from_htk({"SOURCERATE": 1250}, 16000)
+
+
+def test_htks_window_of_an_order_that_is_not_asked_for_plays_no_part():
+    assert melfront.from_htk({"TARGETKIND": "MFCC_D", "DELTAWINDOW": 3}).stages[0].config.window == 3
+
+
+def test_to_mel_names_the_orders_that_a_lifter_erased():
+    layer = melfront.MFCC(16000, lifter=2)  # 1 + sin(pi i / 2)
+    with pytest.warns(UserWarning, match="lifter=2 .* order 3, 7, 11 by 0"):
+        melfront.to_mel(layer, layer(clip().double()))
 
 
 @pytest.mark.parametrize("name", CLASSICS)

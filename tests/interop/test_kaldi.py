@@ -164,3 +164,20 @@ def test_keywords_mean_what_kaldis_own_options_mean():
     wave = clip("synthetic", 8000)
     expected = originals.kaldi(wave.numpy(), 8000, frame={"snip_edges": False})
     assert max_error(melfront.from_kaldi({}, sample_rate=8000, snip_edges=False)(wave), expected) < 5e-3
+
+
+def test_kaldi_native_fbanks_hann_window_is_periodic():
+    expected = originals.kaldi(clip().numpy(), 16000, frame={"window_type": "hann"})
+    assert max_error(melfront.from_kaldi({"window-type": "hann"}, backend="portable")(clip()), expected) < 5e-3
+
+
+def test_the_fft_follows_an_overridden_window():
+    assert melfront.from_kaldi({"round-to-power-of-two": False}, win_length=300).config.stft.n_fft == 300
+
+
+def test_no_option_is_lost_in_silence(tmp_path):
+    (tmp_path / "mfcc.conf").write_text("--channel=0 --num-mel-bins=40\n")
+    with pytest.raises(ValueError, match="line 1: expected one"):
+        melfront.from_kaldi(tmp_path / "mfcc.conf")
+    with pytest.warns(UserWarning, match="--channel=1"):
+        melfront.from_kaldi({"channel": 1})

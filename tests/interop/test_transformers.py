@@ -92,17 +92,51 @@ def test_script_copy_and_device(kind):
     assert all(value.is_meta for value in copy.deepcopy(module).to("meta")(batch[0].to("meta"), batch[1]).values())
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_result_is_a_batch_feature_of_float32(kind):
+    module, wave = melfront.from_transformers(extractor_of(kind), return_attention_mask=True), clip()[:9000].double()
+    inputs = module(wave)
+    assert isinstance(inputs, transformers.BatchFeature)
+    features, *masks = inputs.values()
+    assert features.dtype == torch.float32
+    assert [one.dtype for one in inputs.to(torch.bfloat16).values()] == [torch.bfloat16, *(m.dtype for m in masks)]
+    assert next(iter(module.double()(wave).values())).dtype == torch.float64
+
+
+def test_whisper_without_truncation():
+    extractor, clips = extractor_of("Whisper", chunk_length=1), [clip()[:20001], clip()[:8000]]
+    module = melfront.from_transformers(extractor, return_attention_mask=True, duration=None, backend="portable")
+    theirs = extracted(extractor, clips, truncation=False, padding="longest", return_attention_mask=True)
+    for one in (module, torch.jit.script(module)):
+        assert_same(one(*padded(clips, fill=torch.nan)), theirs, 1e-4)
+
+
+def test_graphs_of_the_module():
+    module = melfront.from_transformers(extractor_of("Whisper", chunk_length=1), backend="portable")
+    wave = clip()[None, :9000]
+    graphs = [
+        torch.export.export(module, (wave,)).module(),
+        torch.jit.trace(module, wave, strict=False),
+        torch.compile(module, backend="eager", fullgraph=True),
+    ]
+    for graph in graphs:
+        assert_same(graph(wave), module(wave), 1e-4)
+
+
 def test_what_cannot_be_honoured_is_named():
     class WhisperFeatureExtractor(transformers.WhisperFeatureExtractor):
         pass
 
     edited = extractor_of("Whisper")
     edited.mel_filters[5] *= 2
+    other_window = extractor_of("SeamlessM4T")
+    other_window.window = other_window.window**2
     for extractor, name in (
         (extractor_of("Wav2Vec2"), "Wav2Vec2FeatureExtractor"),
         (WhisperFeatureExtractor(), "cannot convert"),
         ("openai/whisper-tiny", "from_pretrained"),
         (edited, "mel_filters"),
+        (other_window, "window"),
         (extractor_of("Whisper", padding_value=1.0), "padding_value"),
         (extractor_of("Speech2Text", padding_side="left"), "padding_side"),
         (extractor_of("Speech2Text", normalize_means=False), "normalize_means"),

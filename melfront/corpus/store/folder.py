@@ -113,7 +113,10 @@ def check_same_settings(out: Path, theirs: dict[str, Any], ours: dict[str, Any])
     """Refuse to mix this run's features with others."""
     old, new = _flat_settings(theirs), _flat_settings(ours)
     if changes := [f"{key} was {old.get(key)!s:.40}, not {new[key]!s:.40}" for key in new if old.get(key) != new[key]]:
-        raise ValueError(f"{out} was made with other settings ({'; '.join(changes[:4])}): choose another folder")
+        raise ValueError(
+            f"{out} was made with other settings ({'; '.join(changes[:4])}): choose another folder, or give the "
+            "folder's own settings"
+        )
 
 
 def check_no_features(out: Path, file_format: str) -> None:
