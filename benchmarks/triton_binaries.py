@@ -16,7 +16,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from melfront.kernels.triton import programs, tables
-from melfront.kernels.triton.backend import GPU_BANDS
+from melfront.kernels.triton.tables import GPU_BANDS
 
 # Each target, and the most shared memory in KB that it gives a block.
 TARGETS = {

@@ -4,6 +4,7 @@ Beside these, the layers extend what every subclass of nn.Module inherits: `_buf
 state_dict methods. Without those no layer can be built, which the first test shows.
 """
 
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import torch
@@ -17,7 +18,7 @@ _mode_count: Any = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
 _profiler_enabled: Any = getattr(torch.autograd, "_profiler_enabled", lambda: False)
 _graph_task: Any = getattr(torch._C, "_current_graph_task_id", lambda: -1)
 _is_legacy_batched: Any = getattr(getattr(torch._C, "_functorch", None), "is_legacy_batchedtensor", lambda tensor: True)
-_FAKE_TENSOR: Any = getattr(getattr(torch, "_subclasses", None), "FakeTensor", ())
+_PLAIN_TYPES = {Tensor, nn.Parameter, type(None)}
 _GLOBAL_HOOKS = [
     getattr(nn.modules.module, f"_global_{kind}_hooks", {})
     for kind in ("forward", "forward_pre", "backward", "backward_pre")
@@ -39,31 +40,44 @@ def is_under_transform() -> bool:
     return _transforms_active()
 
 
-def is_batched_gradient(grad: Tensor) -> bool:
-    """Whether a gradient stands for several, as under `is_grads_batched`. If gone, every backward pass goes through
-    the dispatcher, which is right and slower."""
-    return _is_legacy_batched(grad)
+def needs_plain_ops() -> bool:
+    """Whether torch.func is running, or forward-mode derivatives are being taken. If gone, those need
+    backend="portable"."""
+    return _transforms_active() or getattr(forward_ad, "_current_level", -1) >= 0
 
 
-def is_in_forward_mode() -> bool:
-    """Whether forward-mode derivatives are being taken. If gone, those need backend="portable"."""
-    return getattr(forward_ad, "_current_level", -1) >= 0
+def is_observed(tensors: Iterable[object]) -> bool:
+    """Whether a compiler, a dispatch mode, the profiler or a tensor subclass needs to see an op. If the count of modes
+    is gone, every call goes through the dispatcher, which is right and slower; if the profiler's switch, profiles do
+    not name the op."""
+    if torch.compiler.is_compiling() or _mode_count() > 0 or _profiler_enabled():
+        return True
+    return not _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
-def is_dispatch_watched() -> bool:
-    """Whether a dispatch mode or the profiler is on. If the first is gone, every call goes through the dispatcher,
-    which is right and slower; if the second, profiles do not name the op."""
-    return _mode_count() > 0 or _profiler_enabled()
+def needs_dispatcher(grad: Tensor) -> bool:
+    """Whether a gradient stands for several, under a vmap or `is_grads_batched`, or is one of torch's zero tensors,
+    which have no memory until the dispatcher gives them some. If gone, every backward pass goes through the
+    dispatcher, which is right and slower."""
+    return _transforms_active() or _is_legacy_batched(grad) or grad.data_ptr() == 0
+
+
+def has_own_dispatch(tensor: Tensor) -> bool:
+    """Whether a subclass implements torch's ops itself, as fake and distributed tensors do."""
+    return type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+
+
+def pinned(value: Any) -> Any:
+    """Under torch.compile: a number, or nested tuples of them, as plain constants that the graph is guarded on. If
+    gone, a model that is compiled with dynamic=True needs backend="portable"."""
+    if isinstance(value, tuple):
+        return tuple([pinned(item) for item in value])
+    return torch.fx.experimental.symbolic_shapes.guard_scalar(value) if isinstance(value, (int, float)) else value
 
 
 def is_in_backward() -> bool:
     """Whether a backward pass is running on this thread. If gone, a GPU's first call must not be made inside one."""
     return _graph_task() != -1
-
-
-def is_fake(tensor: Tensor) -> bool:
-    """Whether a tensor has a shape and no values. If gone, fake GPU tensors are probed, fail, and warn."""
-    return isinstance(tensor, _FAKE_TENSOR)
 
 
 def current_stream(device_index: int) -> int:

@@ -16,6 +16,7 @@ import soxr
 import torch
 
 from examples.demo_clip import demo_clip
+from melfront.config.plan import encode
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -80,7 +81,7 @@ def values_and_gradients(module, wave, lengths=None):
 
 def kernel_inputs(layer, rows, lengths=None):
     """The operands and the encoded plan that a front-end or an STFT hands to a kernel."""
-    return layer._operands(rows, lengths), layer._plan_key
+    return layer._operands(rows, lengths), encode(layer.plan)
 
 
 def run_python(*arguments, cwd=ROOT, check=True, stdin=None, **environment):

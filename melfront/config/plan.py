@@ -2,7 +2,7 @@
 
 import functools
 import json
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, get_type_hints
 
 from melfront.config.cepstrum import EnergyConfig, LogConfig
 from melfront.config.front_end import FrontEndConfig
@@ -124,14 +124,31 @@ def spectrum_plan(config: STFTConfig) -> Plan:
     )
 
 
-def encode(plan: Plan) -> str:
-    """The plan as one string: an op's schema can carry that, and torch.compile keeps it constant."""
+@functools.lru_cache(maxsize=256, typed=True)
+def encode(plan: tuple[Any, ...]) -> str:
+    """Any op's plan as one string: an operator's schema can carry that, and torch.compile keeps it constant."""
     return json.dumps(plan)
+
+
+def _restored(kind: Any, value: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    if not hasattr(kind, "_fields"):
+        return tuple(_restored(None, one) for one in value)
+    if len(value) > len(kind._fields):
+        raise ValueError(f"this {kind.__name__} was saved by a later release, and has more fields: upgrade melfront")
+    return kind(*map(_restored, get_type_hints(kind).values(), value))
+
+
+@functools.lru_cache(maxsize=256)
+def decode_as(kind: Any, key: str) -> Any:
+    """Fields that were added after the plan was encoded take their defaults."""
+    return _restored(kind, json.loads(key))
 
 
 @functools.lru_cache(maxsize=256)
 def decode(key: str) -> Plan:
-    return named(json.loads(key))
+    return decode_as(Plan, key)
 
 
 def without_limit(plan: Plan) -> Plan:

@@ -1,1 +1,1 @@
-"""The computation behind the layers: the portable definition, the fused ops, and the choice among them."""
+"""The computation behind the layers: the ops, their kernels, and the choice between a kernel and its definition."""

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from melfront.config.plan import Plan, decode, encode, without_limit
-from melfront.kernels.operands import Operands
+from melfront.config.plan import Plan, encode, without_limit
+from melfront.kernels.ops.features import Operands
 from melfront.portable.cepstrum import peak
 from melfront.portable.framing import frame_counts, keep_frames
 from melfront.portable.products import matmul
@@ -24,14 +24,14 @@ def _through_top_db(grad: Tensor, logs: Tensor, operands: Operands, plan: Plan) 
 
 
 def whole_backward(
-    launch: Any, grad: Tensor, operands: Operands, key: str, need_wave: bool, need_weights: bool
-) -> tuple[Tensor, Tensor]:
+    launch: Any, grad: Tensor, operands: Operands, plan: Plan, wanted: tuple[str, ...]
+) -> dict[str, Tensor]:
     """`launch.backward` knows no top_db, and gives the gradient of the pre-emphasised waveform."""
-    plan = decode(key)
+    key = encode(plan)
     if plan.log.has_top_db:
         bands, key = operands._replace(dct=None), encode(without_limit(plan))
         grad, operands = _through_top_db(grad, launch.forward(bands, key), operands, plan), bands
-    wave_grad, weight_grad = launch.backward(grad, operands, key, need_wave, need_weights)
-    if need_wave and plan.frames.signal_emphasis != 0:
+    wave_grad, weight_grad = launch.backward(grad, operands, key, "wave" in wanted, "weights" in wanted)
+    if "wave" in wanted and plan.frames.signal_emphasis != 0:
         wave_grad[:, :-1] -= plan.frames.signal_emphasis * wave_grad[:, 1:]
-    return wave_grad, weight_grad
+    return {"wave": wave_grad, "weights": weight_grad}

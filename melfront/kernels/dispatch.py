@@ -1,19 +1,15 @@
-"""The choice of back end."""
+"""The choice of back end, for every op."""
 
-from typing import NamedTuple
+import os
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from melfront import torch_private
-from melfront.config.checks import one_of
-from melfront.config.plan import Plan
-from melfront.kernels import ops, probe
-from melfront.kernels.backends import BACKENDS, require_support, why_unsupported
-from melfront.kernels.failures import KernelUnavailable, give_up, why_given_up
-from melfront.kernels.observers import is_observed
-from melfront.kernels.operands import Operands
-from melfront.portable.bank import Centres, learned_weights
+from melfront.config.plan import decode_as, encode
+from melfront.kernels import failures, probe
+from melfront.kernels.backends import BACKENDS, NAMES, Kernel, unknown_settings
 
 
 class Choice(NamedTuple):
@@ -21,118 +17,159 @@ class Choice(NamedTuple):
     reason: str
 
 
-_GROUNDS = {True: "it passed a probe", False: "it covers this case"}  # on a GPU, and elsewhere
-_SHORT = 2**24  # samples; no back end's answer depends on a length below this
-_first_choices: dict[tuple[object, ...], Choice] = {}
+class Use(NamedTuple):
+    """All that a choice depends on."""
+
+    op: str
+    backend: str  # as it was asked for
+    auto_means: str  # MELFRONT_BACKEND
+    plan: Any
+    sizes: Any
+    dtype: torch.dtype
+    device: torch.device
+    wanted: tuple[str, ...]  # the inputs that need gradients
+    is_deterministic: bool
 
 
-def checked_backend(backend: str, plan: Plan, n_mels: int | None) -> str:
-    if one_of("auto", "portable", *BACKENDS)("backend", backend) in BACKENDS:
-        require_support(backend, plan, n_mels)
-    return backend
+class Decision(NamedTuple):
+    choice: Choice
+    cacheable: bool  # False if a back end was passed over for a cause that may go away
 
 
-def _is_on_gpu(wave: Tensor) -> bool:
-    return wave.is_cuda  # ROCm too
+OPS: dict[str, Any] = {}  # each `Op`, by its name
+_choices: dict[tuple[Any, ...], Choice] = {}  # by `Use`. Asking again would be a fifth of a short call's time
 
 
-def _wanted_gradients(operands: Operands, centres: Centres | None) -> tuple[bool, bool]:
-    """Of the waveform, and of the bank."""
-    if not torch.is_grad_enabled():
-        return False, False
-    learned = operands.weights if centres is None else centres.offsets
-    return operands.wave.requires_grad, learned is not None and learned.requires_grad
+def refusal(backend: str, reason: str) -> ValueError:
+    return ValueError(f"backend={backend!r} cannot serve: {reason}. Use backend='auto'")
 
 
-def _why_probe_fails(backend: str, operands: Operands, key: str, centres: Centres | None) -> str:
-    wave, weights, dct = operands.wave, operands.weights, operands.dct
-    is_deterministic = torch.are_deterministic_algorithms_enabled()
-    if is_deterministic and not BACKENDS[backend].REPEATABLE:
-        return f"deterministic algorithms are on, and the {backend} kernel's gradients do not repeat"
-    if not torch.compiler.is_compiling() and torch_private.is_fake(wave):
-        return "a fake tensor has no device to probe"
-    fault, slowness = probe.verdict(
-        backend,
-        key,
-        None if weights is None else int(weights.shape[0]),
-        None if dct is None else int(dct.shape[0]),
-        wave.dtype if wave.dtype in BACKENDS[backend].SAMPLE_TYPES else torch.float32,
-        wave.device,
-        *_wanted_gradients(operands, centres),
-    )
-    return fault if fault or is_deterministic else slowness  # a timing must not decide what has to repeat
+def why_declined(op: Any, backend: str, plan: Any, sizes: Any) -> str:
+    """Why an op has no kernel for this plan on this back end, or "". With `sizes` of None they are not yet known."""
+    kernel: Kernel | None = op.kernels.get(backend)
+    if kernel is None:
+        return f"{op.name} has no {BACKENDS[backend].title} kernel"
+    if unknown := ", ".join(unknown_settings(plan, kernel.fields)):
+        return f"the {BACKENDS[backend].title} kernel has no {unknown}"
+    return "" if kernel.why_not is None or sizes is None else kernel.why_not(plan, sizes)
 
 
-def _choose_freely(operands: Operands, plan: Plan, key: str, centres: Centres | None) -> Choice:
-    on_gpu = _is_on_gpu(operands.wave)
-    reasons: list[str] = []
-    for name, backend in BACKENDS.items():
-        if on_gpu != backend.ON_GPU:
-            continue
-        reason = why_unsupported(name, plan, operands.n_bands, operands.wave) or why_given_up(name)
-        if on_gpu and not reason:
-            reason = _why_probe_fails(name, operands, key, centres)
+def _why_unfit(use: Use, backend: str) -> str:
+    op = OPS[use.op]
+    if reason := why_declined(op, backend, use.plan, use.sizes):
+        return reason
+    if use.dtype not in (dtypes := op.kernels[backend].dtypes):
+        names = ", ".join(str(dtype).removeprefix("torch.") for dtype in dtypes)
+        return f"the input is {use.dtype}, and the {BACKENDS[backend].title} kernel takes {names}"
+    return BACKENDS[backend].why_absent()
+
+
+def _is_on_gpu(device: torch.device) -> bool:
+    return device.type == "cuda"  # ROCm too
+
+
+def _objection(use: Use, backend: str) -> tuple[str, bool]:
+    """Why "auto" passes over a back end, or ""; and whether that answer lasts."""
+    if reason := _why_unfit(use, backend):
+        return reason, True
+    if backend in failures.given_up:
+        return failures.given_up[backend], False
+    if not _is_on_gpu(use.device):
+        return "", True
+    op = OPS[use.op]
+    kernel = op.kernels[backend]
+    if use.is_deterministic and not kernel.repeatable:
+        return f"deterministic algorithms are on, and the {backend} kernel's gradients do not repeat", True
+    wanted = use.wanted if set(use.wanted) <= set(kernel.gradients) else ()
+    verdict = probe.verdict(probe.Case(op, backend, use.plan, use.sizes, use.dtype, use.device, wanted))
+    # A timing must not decide what has to repeat.
+    return verdict.fault or ("" if use.is_deterministic else verdict.slowness), verdict.lasts
+
+
+def _decide_freely(use: Use) -> Decision:
+    on_gpu = _is_on_gpu(use.device)
+    if use.auto_means != "auto":
+        candidates, reasons = [use.auto_means], [f"MELFRONT_BACKEND is {use.auto_means}"]
+    elif on_gpu or use.device.type == "cpu":
+        candidates, reasons = [name for name, backend in BACKENDS.items() if backend.on_gpu == on_gpu], []
+    else:
+        candidates, reasons = [], [f"the input is on {use.device}, where no kernel runs"]
+    cacheable = True
+    for backend in candidates:
+        reason, lasts = _objection(use, backend)
+        cacheable &= lasts
         if not reason:
-            return Choice(name, "; ".join([*reasons, _GROUNDS[on_gpu]]))
+            reasons.append("it passed a probe" if on_gpu else "it covers this case")
+            return Decision(Choice(backend, "; ".join(reasons)), cacheable)
         if reason not in reasons:
             reasons.append(reason)
-    return Choice("portable", "; ".join(reasons))
+    return Decision(Choice("portable", "; ".join(reasons)), cacheable)
 
 
-def _recall_or_choose(operands: Operands, plan: Plan, key: str, centres: Centres | None) -> Choice:
-    """Asking again would be a fifth of a short call's time. Only a first choice is kept: a refusal's cause may pass."""
-    wave, _, _, _, weights, dct = operands
-    if torch.compiler.is_compiling() or type(wave) is not Tensor or wave.shape[1] >= _SHORT:
-        return _choose_freely(operands, plan, key, centres)
-    shapes = None if weights is None else weights.shape, None if dct is None else dct.shape
-    modes = _wanted_gradients(operands, centres), torch.are_deterministic_algorithms_enabled()
-    use = key, wave.dtype, wave.device, shapes, modes
-    if (choice := _first_choices.get(use)) is None or why_given_up(choice.backend):
-        choice = _choose_freely(operands, plan, key, centres)
-        if choice.reason in _GROUNDS.values():
-            _first_choices[use] = choice
+def _decide(use: Use) -> Choice:
+    """A back end that was named and cannot serve gives "portable"."""
+    if use.backend == "auto":
+        decision = _decide_freely(use)
+    elif reason := _why_unfit(use, use.backend):
+        decision = Decision(Choice("portable", reason), cacheable=False)
+    else:
+        decision = Decision(Choice(use.backend, "it was asked for"), cacheable=True)
+    if decision.cacheable:
+        _choices[use] = decision.choice
+    return decision.choice
+
+
+@torch_private.constant_under_compile
+def _decide_for_graph(plan_type: type, sizes_type: type, *fields: Any) -> tuple[str, str]:
+    """`_decide` for torch.compile, which hands over no named tuples: the plan and the sizes come encoded."""
+    use = Use(*fields)
+    choice = _decide(use._replace(plan=decode_as(plan_type, use.plan), sizes=decode_as(sizes_type, use.sizes)))
+    return choice.backend, choice.reason
+
+
+@torch_private.constant_under_compile
+def _encode_for_graph(values: tuple[Any, ...]) -> str:
+    return encode.__wrapped__(values)
+
+
+def key_of(plan: Any) -> str:
+    """`encode`, in a form that torch.compile can follow."""
+    return _encode_for_graph(torch_private.pinned(plan)) if torch.compiler.is_compiling() else encode(plan)
+
+
+def choose_now(op: Any, backend: str, inputs: Any, plan: Any, wanted: tuple[str, ...]) -> Choice:
+    """By the inputs and the plan, whatever is recording or transforming the call."""
+    first, auto_means = inputs[0], os.environ.get("MELFRONT_BACKEND") or "auto" if backend == "auto" else ""
+    if (named := auto_means or backend) != "auto":
+        if named not in NAMES:
+            setting = "the environment variable MELFRONT_BACKEND" if auto_means else "backend"
+            raise ValueError(f"{setting} must be one of {', '.join(map(repr, NAMES))}, not {named!r}")
+        if named == "portable":
+            return Choice("portable", "MELFRONT_BACKEND is portable" if auto_means else "it was asked for")
+        if not (place := BACKENDS[named]).reads(first):
+            reason = f"the input is on {first.device}, and the {place.title} kernel {place.needs}"
+            if auto_means:
+                return Choice("portable", f"MELFRONT_BACKEND is {named}; {reason}")
+            raise refusal(backend, reason)
+
+    sizes = () if op.sizes is None else op.sizes(inputs)
+    asked = op.name, backend, auto_means
+    given = first.dtype, first.device, wanted, torch.are_deterministic_algorithms_enabled()
+    choice: Choice | None
+    if torch.compiler.is_compiling():
+        choice = Choice(*_decide_for_graph(type(plan), type(sizes), *asked, key_of(plan), key_of(sizes), *given))
+    elif (choice := _choices.get(use := (*asked, plan, sizes, *given))) is None or choice.backend in failures.given_up:
+        choice = _decide(Use(*use))
+    if choice.backend == "portable" and backend != "auto":
+        raise refusal(backend, choice.reason)
     return choice
 
 
-def choose(backend: str, operands: Operands, plan: Plan, key: str, centres: Centres | None = None) -> Choice:
-    if backend == "portable":
-        return Choice("portable", "it was asked for")
+def choose(op: Any, backend: str, inputs: Any, plan: Any, wanted: tuple[str, ...]) -> Choice:
     if torch.jit.is_tracing() or torch.compiler.is_exporting():
         return Choice("portable", "an exported graph holds standard operators only")
-    if torch_private.is_under_transform() or torch_private.is_in_forward_mode():
+    if torch_private.needs_plain_ops():
         return Choice("portable", "torch.func and forward-mode derivatives need plain torch ops")
-    if backend == "auto":
-        return _recall_or_choose(operands, plan, key, centres)
-    require_support(backend, plan, operands.n_bands, operands.wave)
-    return Choice(backend, "it was asked for")
-
-
-def _learned_weights(centres: Centres, backend: str, may_fall_back: bool) -> Tensor:
-    try:
-        return learned_weights(centres) if backend == "portable" else BACKENDS[backend].learned_weights(centres)
-    except KernelUnavailable as error:
-        if not may_fall_back:
-            raise
-        give_up(backend, error)
-        return learned_weights(centres)
-
-
-def features(backend: str, operands: Operands, plan: Plan, key: str, centres: Centres | None = None) -> Tensor:
-    """(batch, samples) -> (batch, rows, frames), by the back end that `choose` picks.
-
-    With `centres`, the weights are built from them, and those of the operands give only their shape.
-    """
-    may_fall_back, backend = backend == "auto", choose(backend, operands, plan, key, centres).backend
-    if centres is not None:
-        operands = operands._replace(weights=_learned_weights(centres, backend, may_fall_back))
-    if backend == "portable":
-        return operands.portable(plan)
-    if operands.wave.dtype not in BACKENDS[backend].SAMPLE_TYPES:
-        operands = operands.as_floats()
-    if is_observed(operands):
-        return torch.ops.melfront.features(*operands, key, backend, may_fall_back)
-    operands.check(plan)
-    for tensor in operands if torch.is_grad_enabled() else ():
-        if tensor is not None and tensor.requires_grad:
-            return ops.Features.apply(*operands, key, backend, may_fall_back)
-    return ops.run_forward(operands, key, backend, may_fall_back)
+    if backend == "auto" and type(inputs[0]) is not Tensor and torch_private.has_own_dispatch(inputs[0]):
+        return Choice("portable", f"a {type(inputs[0]).__name__} has rules for torch's own ops only")
+    return choose_now(op, backend, inputs, plan, wanted)

@@ -2,7 +2,7 @@
 
 from melfront.messages import warn
 
-_failures: dict[str, str] = {}
+given_up: dict[str, str] = {}  # the reason, by back end
 
 
 class KernelUnavailable(RuntimeError):
@@ -11,10 +11,6 @@ class KernelUnavailable(RuntimeError):
 
 def give_up(backend: str, error: KernelUnavailable) -> None:
     """Keeps "auto" from this back end for the rest of the process, and warns once."""
-    if backend not in _failures:
-        _failures[backend] = f"the {backend} back end is unavailable: {error}"
-        warn(f"melfront takes a slower path, as {_failures[backend]}")
-
-
-def why_given_up(backend: str) -> str:
-    return _failures.get(backend, "")
+    if backend not in given_up:
+        given_up[backend] = f"the {backend} back end is unavailable: {error}"
+        warn(f"melfront takes a slower path, as {given_up[backend]}")

@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 
 from melfront.config.options import documented
 from melfront.config.postprocessing import CMVNConfig, CMVNOptions
-from melfront.kernels.later import ops
+from melfront.kernels.ops import cmvn, sliding_cmvn
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_features, as_lengths
 from melfront.portable.cmvn import deviation, standardise, standardise_by
@@ -53,9 +53,11 @@ class CMVN(Layer):
             return standardise_by(as_features(features, self._n_moments), counts, mean, std)
         else:
             scaling = self.variance, self.unbiased, self.eps, self.eps_mode
-            if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
-                if self.window == 0 and ops.serves(features):
-                    return ops.run("cmvn", features, counts, None, *scaling)
+            if not torch.jit.is_scripting():
+                if self.window == 0:
+                    return cmvn.CMVN("auto", cmvn.CMVNInputs(features, counts), cmvn.CMVNPlan(*scaling))
+                plan = sliding_cmvn.SlidingCMVNPlan(self.window, self.min_window, self.center, *scaling)
+                return sliding_cmvn.SLIDING_CMVN("auto", sliding_cmvn.SlidingCMVNInputs(features, counts), plan)
             return standardise(features, counts, *scaling, self.window, self.min_window, self.center)
 
     def extra_repr(self) -> str:

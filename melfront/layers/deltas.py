@@ -5,7 +5,7 @@ from torch import Tensor
 
 from melfront.config.options import documented
 from melfront.config.postprocessing import DeltasConfig, DeltasOptions, DeltaStyle
-from melfront.kernels.later import ops
+from melfront.kernels.ops.deltas import DELTAS, DeltasInputs, DeltasPlan
 from melfront.layers.base import Layer
 from melfront.layers.inputs import as_features, as_lengths
 from melfront.portable.deltas import append_deltas
@@ -25,9 +25,8 @@ class Deltas(Layer):
         features = as_features(features)
         counts = as_lengths(frame_lengths, features, 2)
         options = self.order, self.window, self.style == "kaldi"
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
-            if ops.serves(features):
-                return ops.run("deltas", features, counts, None, *options)
+        if not torch.jit.is_scripting():
+            return DELTAS("auto", DeltasInputs(features, counts), DeltasPlan(*options))
         return append_deltas(features, counts, *options)
 
     def extra_repr(self) -> str:

@@ -12,9 +12,10 @@ from typing_extensions import Self, Unpack
 
 from melfront import presets
 from melfront.config.front_end import FrontEndConfig, FrontEndOptions, option_names
-from melfront.config.plan import Plan, encode, make_plan, without_duration
-from melfront.kernels import dispatch
-from melfront.kernels.operands import Operands
+from melfront.config.plan import Plan, make_plan, without_duration
+from melfront.kernels.op import Choice
+from melfront.kernels.ops.bank import bank_weights
+from melfront.kernels.ops.features import FEATURES, Operands, Sizes
 from melfront.layers.base import Layer
 from melfront.layers.compression import LogCompression
 from melfront.layers.dct import DCT
@@ -34,7 +35,6 @@ from melfront.layers.inputs import (
 )
 from melfront.layers.stft import STFT
 from melfront.portable import chain
-from melfront.portable.bank import Centres
 from melfront.portable.dither import repeating_noise
 from melfront.portable.energy import adjust_energy, without_c0
 from melfront.torch_private import has_global_hooks, is_hooked
@@ -64,7 +64,6 @@ class FrontEnd(Layer):
 
         self.plan = make_plan(config)
         self._excerpt_plan = without_duration(self.plan)
-        self._plan_key, self._excerpt_key = encode(self.plan), encode(self._excerpt_plan)
         self.backend, self.sample_rate = backend, config.filterbank.sample_rate
         self._stage_modules = [name for name in self.stage_names if name in _KINDS]
         self._has_dct, self._script_runs_stages = config.dct is not None, False
@@ -112,12 +111,12 @@ class FrontEnd(Layer):
                 return record_call(self, "frame_lengths", lengths)
         return count_frames(lengths, self.plan.frames)
 
-    def explain_backend(self, waveform: Tensor) -> dispatch.Choice:
+    def explain_backend(self, waveform: Tensor) -> Choice:
         """Which back end serves this input, and why. "stages" means that each stage is called as a module."""
         if reason := self._why_not_fused():
-            return dispatch.Choice("stages", reason)
+            return Choice("stages", reason)
         operands = self._operands(as_rows(as_samples(waveform)), None)
-        return dispatch.choose(self.backend, operands, self.plan, self._plan_key, self._centres(operands))
+        return FEATURES.choose(self.backend, operands, self.plan)
 
     def _features(self, waveform: Tensor, lengths: Tensor | None, is_excerpt: bool) -> Tensor:
         plan = self._excerpt_plan if is_excerpt else self.plan
@@ -133,10 +132,9 @@ class FrontEnd(Layer):
                 return self._by_definition(waveform, lengths, is_excerpt, plan)
             stft: Any = self._modules["stft"]
             wave = waveform if is_excerpt else stft.prepare(waveform, lengths, 0)
-            key = self._excerpt_key if is_excerpt else self._plan_key
             is_batch, sizes = wave.dim() == 2, None if lengths is None else kernel_lengths(lengths, wave)
             operands = self._operands(wave if is_batch else as_rows(wave), sizes)
-            result = dispatch.features(self.backend, operands, plan, key, self._centres(operands))
+            result = FEATURES(self.backend, operands, plan)
             if self._has_energy:
                 result = self._adjust_energy(result, sizes, plan)
             return result if is_batch else with_leading(result, wave)
@@ -195,12 +193,12 @@ class FrontEnd(Layer):
         dct = stages["dct"].constant("basis", dtype) if self._has_dct else None
         if dct is not None and self._replaces_c0:
             dct = without_c0(dct, self.plan.energy_first)
-        weights = stages["filterbank"].constant("weights", dtype)
+        bank = stages["filterbank"]
+        if bank.learnable:
+            weights = bank_weights(self.backend, bank.for_kernel(dtype))
+        else:
+            weights = bank.constant("weights", dtype)
         return Operands(rows, lengths, window, stft.constant("window_residual", dtype), weights, dct)
-
-    def _centres(self, operands: Operands) -> Centres | None:
-        bank: Any = self._modules["filterbank"]
-        return bank.for_kernel(operands.window.dtype) if bank.learnable else None
 
     def _by_definition(self, waveform: Tensor, lengths: Tensor | None, is_excerpt: bool, plan: Plan) -> Tensor:
         """For TorchScript, which can hold no fused kernel."""
@@ -232,7 +230,7 @@ class FrontEnd(Layer):
         if name in self.__dict__.get("_stage_modules", ()):
             self._check_replacement(name, value)
         if name == "backend":
-            dispatch.checked_backend(value, self.plan, self._config.filterbank.n_mels)
+            FEATURES.require(value, self.plan, Sizes(self._config.filterbank.n_mels))
             self._unwrapped("stft").backend = "portable" if value == "portable" else "auto"
         super().__setattr__(name, value)
 

@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 
 from melfront.config.options import documented
 from melfront.config.postprocessing import FrameRateOptions, PCENConfig, PCENOptions
-from melfront.kernels.later import ops
+from melfront.kernels.ops import pcen
 from melfront.layers.base import Layer, exact
 from melfront.layers.inputs import as_features, as_lengths
 from melfront.portable.pcen import learned_settings, normalise, normalise_items
@@ -42,9 +42,8 @@ class PCEN(Layer):
         features = as_features(features, self._rows)
         counts = as_lengths(frame_lengths, features, 2)
         settings, options = self._settings(features.dtype), (self._input_gain, self._eps, self._steps)
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
-            if self._form == "root" and ops.serves(features):
-                return ops.run("pcen", features, counts, settings[..., 0].t().expand(features.shape[-2], 4), *options)
+        if not torch.jit.is_scripting():
+            return pcen.PCEN("auto", pcen.PCENInputs(features, counts, settings), pcen.PCENPlan(*options, self._form))
         return normalise_items(features, counts, settings, *options, self._form)
 
     @torch.jit.export

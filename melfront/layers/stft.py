@@ -8,10 +8,10 @@ from torch.fx import Proxy
 from typing_extensions import Unpack
 
 from melfront.config.options import RateOption, documented
-from melfront.config.plan import FramePlan, Plan, encode, spectrum_plan
+from melfront.config.plan import FramePlan, Plan, spectrum_plan
 from melfront.config.stft import STFTConfig, STFTOptions, with_framing
-from melfront.kernels import dispatch
-from melfront.kernels.operands import Operands
+from melfront.kernels.op import Choice
+from melfront.kernels.ops.features import FEATURES, Operands, Sizes
 from melfront.layers import mistakes
 from melfront.layers.base import Layer, exact
 from melfront.layers.fx import record_call
@@ -52,7 +52,6 @@ class STFT(Layer):
         backend = options.pop("backend", "auto")
         super().__init__(config := STFTConfig.build(with_framing({"sample_rate": sample_rate, **options})))
         self._whole_plan = spectrum_plan(config)
-        self._plan_key = encode(self._whole_plan)
         self.plan, self.backend = self._whole_plan.frames, backend
         self.n_fft, self.win_length, self.hop_length = config.n_fft, config.win_length, config.hop_length
         self._inset = config.window_inset()
@@ -68,7 +67,7 @@ class STFT(Layer):
             if not torch.jit.is_tracing():
                 wave = self.prepare(waveform, lengths, 0)
                 operands = self._operands(as_rows(wave), kernel_lengths(lengths, wave))
-                return with_leading(dispatch.features(self.backend, operands, self._whole_plan, self._plan_key), wave)
+                return with_leading(FEATURES(self.backend, operands, self._whole_plan), wave)
         wave = as_waveform(self.prepare(waveform, lengths, 0))
         rows, sizes = as_rows(wave), row_lengths(lengths, wave)
         return with_leading(chain.features(rows, sizes, self.window_for(wave), None, None, self._whole_plan), wave)
@@ -91,10 +90,10 @@ class STFT(Layer):
                 return record_call(self, "frame_lengths", lengths)
         return count_frames(lengths, self.plan)
 
-    def explain_backend(self, waveform: Tensor) -> dispatch.Choice:
+    def explain_backend(self, waveform: Tensor) -> Choice:
         """Which back end serves this input, and why."""
         operands = self._operands(as_rows(as_samples(waveform)), None)
-        return dispatch.choose(self.backend, operands, self._whole_plan, self._plan_key)
+        return FEATURES.choose(self.backend, operands, self._whole_plan)
 
     def prepare(self, waveform: Tensor, lengths: Tensor | None, first_sample: int) -> Tensor:
         """The samples that are framed: checked and dithered. Without dither they keep their type.
@@ -137,7 +136,7 @@ class STFT(Layer):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "backend":
-            dispatch.checked_backend(value, self._whole_plan, None)
+            FEATURES.require(value, self._whole_plan, Sizes())
         super().__setattr__(name, value)
 
     def extra_repr(self) -> str:

@@ -10,40 +10,53 @@ from torch._subclasses import FakeTensorMode
 from torch.utils.checkpoint import checkpoint
 
 import melfront
-from melfront.config.plan import encode
 from melfront.kernels import dispatch, failures, probe
 from melfront.kernels.backends import BACKENDS
 from melfront.kernels.cpu import backend as cpu
-from melfront.kernels.operands import Operands
+from melfront.kernels.ops import features
+from melfront.kernels.ops.bank import BANK, BankInputs
+from melfront.kernels.ops.features import FEATURES, Operands, Sizes
 from melfront.presets import CLASSICS
 from tests.helpers import max_error, noise, values_and_gradients
 
 
+class StandIn:
+    """The CPU's kernel, with entry points that a test can replace."""
+
+    def __init__(self, forward=cpu.forward, backward=cpu.backward):
+        self.forward, self.backward, self.why_not = forward, backward, lambda plan, sizes: ""
+
+
+def bank_backward(grad, inputs, plan, wanted):
+    return probe.defined_gradients(grad, inputs, plan, wanted)[1]
+
+
 @pytest.fixture
 def kernels(monkeypatch):
-    """Right "cuda" and "triton" kernels, beside a slowed portable path."""
-    entries = {name: getattr(cpu, name) for name in ("forward", "backward", "learned_weights", "why_unsupported")}
-    for name in ("cuda", "triton"):
-        traits = {trait: getattr(BACKENDS[name], trait) for trait in ("ON_GPU", "REPEATABLE")}
-        monkeypatch.setitem(BACKENDS, name, SimpleNamespace(SAMPLE_TYPES={torch.float32}, **traits, **entries))
-    portable = Operands.portable
-    monkeypatch.setattr(dispatch, "_is_on_gpu", lambda wave: True)
-    monkeypatch.setattr(dispatch, "_first_choices", {})
-    monkeypatch.setattr(failures, "_failures", {})
+    """Right "cuda" and "triton" kernels, and one for the bank, beside a slowed portable path."""
+    cuda, triton, bank = StandIn(), StandIn(), StandIn(BankInputs.portable, bank_backward)
+    for op, name, code in ((FEATURES, "cuda", cuda), (FEATURES, "triton", triton), (BANK, "cuda", bank)):
+        kernel = op.kernels[name]._replace(code=code, why_not=lambda *given, code=code: code.why_not(*given))
+        monkeypatch.setitem(op.kernels, name, kernel)
+        monkeypatch.setitem(BACKENDS, name, BACKENDS[name]._replace(why_absent=lambda: "", reads=lambda tensor: True))
+    monkeypatch.setattr(dispatch, "_is_on_gpu", lambda device: True)
+    monkeypatch.setattr(dispatch, "_choices", {})
+    monkeypatch.setattr(failures, "given_up", {})
     monkeypatch.setattr(probe, "_verdicts", {})
-    monkeypatch.setattr(probe, "_FRAMES", 10)
-    monkeypatch.setattr(Operands, "portable", lambda *arguments: time.sleep(0.05) or portable(*arguments))
-    return SimpleNamespace(**BACKENDS)
+    monkeypatch.setattr(probe, "_warned", set())
+    monkeypatch.setattr(features, "_PROBED_POINTS", 1 << 14)
+    monkeypatch.setattr(Operands, "portable", slowed(Operands.portable, 0.05))
+    return SimpleNamespace(cuda=cuda, triton=triton, bank=bank)
 
 
 def choice(needs_grad=False, **options):
     """Afresh, as a test may have changed what a kernel serves."""
-    dispatch._first_choices.clear()
+    dispatch._choices.clear()
     return melfront.MFCC(16000, **options).explain_backend(noise(3000).requires_grad_(needs_grad))
 
 
-def slowed(function):
-    return lambda *given: time.sleep(0.3) or function(*given)
+def slowed(function, seconds=0.3):
+    return lambda *given: time.sleep(seconds) or function(*given)
 
 
 def raising(error):
@@ -63,17 +76,20 @@ def test_a_right_kernel_is_kept_and_the_random_state_too(kernels, name):
 
 def test_cuda_comes_first_then_triton_then_the_portable_path(kernels):
     assert choice().backend == "cuda"
-    kernels.cuda.why_unsupported = lambda *_: "not this"
+    kernels.cuda.why_not = lambda *_: "not this"
     assert choice() == ("triton", "not this; it passed a probe")
-    kernels.triton.why_unsupported = lambda *_: "nor that"
+    kernels.triton.why_not = lambda *_: "nor that"
     assert choice() == ("portable", "not this; nor that")
 
 
 FAULTS = {
     "values": ("forward", lambda *given: cpu.forward(*given) * 1.01),
     "nan": ("forward", lambda *given: cpu.forward(*given) * torch.nan),
-    "waveform gradient": ("backward", lambda *given: (cpu.backward(*given)[0].roll(1), cpu.backward(*given)[1])),
-    "filter gradient": ("backward", lambda *given: (cpu.backward(*given)[0], -cpu.backward(*given)[1])),
+    "gradient of wave": ("backward", lambda *given: (right := cpu.backward(*given)) | {"wave": right["wave"].roll(1)}),
+    "gradient of weights": (
+        "backward",
+        lambda *given: (right := cpu.backward(*given)) | {"weights": -right["weights"]},
+    ),
     "ptxas fatal": ("backward", raising(RuntimeError("ptxas fatal"))),
     "no NVRTC": ("forward", raising(failures.KernelUnavailable("no NVRTC"))),
 }
@@ -82,7 +98,7 @@ FAULTS = {
 @pytest.mark.parametrize("cause", FAULTS)
 def test_a_wrong_kernel_warns_once_and_is_passed_over(kernels, cause):
     setattr(kernels.cuda, *FAULTS[cause])
-    kernels.triton.why_unsupported = lambda *_: "absent"
+    kernels.triton.why_not = kernels.bank.why_not = lambda *_: "absent"
     wave = noise(2, 3000)
     with pytest.warns(UserWarning, match=cause) as caught:
         results = [values_and_gradients(melfront.MFCC(16000, learnable=True), wave) for _ in range(2)]
@@ -102,15 +118,15 @@ def test_a_slower_kernel_is_passed_over_in_silence(kernels):
 
 def test_only_the_passes_in_use_are_probed(kernels):
     asked = []
-    kernels.cuda.backward = slowed(lambda *given: asked.append(given[-2:]) or cpu.backward(*given))
+    kernels.cuda.backward = slowed(lambda *given: asked.append(given[-1]) or cpu.backward(*given))
     with torch.no_grad():
         assert choice(needs_grad=True, learnable=True).backend == "cuda"
     assert choice().backend == "cuda"
     assert not asked
     assert choice(needs_grad=True).backend == "triton"
-    assert set(asked) == {(True, False)}
+    assert set(asked) == {("wave",)}
     assert choice(learnable=True).backend == "triton"
-    assert set(asked) == {(True, False), (False, True)}
+    assert set(asked) == {("wave",), ("weights",)}
 
 
 @pytest.mark.filterwarnings("error")
@@ -125,7 +141,7 @@ def test_a_lack_of_memory_is_not_remembered(kernels):
 
 def test_a_choice_is_kept_for_its_own_use_alone(kernels):
     kernels.cuda.backward = slowed(cpu.backward)
-    kernels.cuda.why_unsupported = lambda plan, bands, wave: "too much" * (bands > 40 or wave.shape[1] > 10**9)
+    kernels.cuda.why_not = lambda plan, sizes: "too much" * (sizes.n_bands > 40 or sizes.is_long)
     mfcc, wave = melfront.MFCC(16000), noise(3000)
     assert mfcc.explain_backend(wave).backend == "cuda"
     for other in (wave.clone().requires_grad_(), wave[:1].expand(10**9 + 1), wave.double()):
@@ -137,9 +153,9 @@ def test_a_choice_is_kept_for_its_own_use_alone(kernels):
 
 
 def test_no_probe_during_capture(kernels, monkeypatch):
-    case = "cuda", encode(melfront.MFCC(16000).plan), 40, 13, torch.float32, torch.device("cuda:0"), False, False
+    case = FEATURES, "cuda", melfront.MFCC(16000).plan, Sizes(40, 13), torch.float32, torch.device("cuda:0"), ()
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-    assert "capture" in probe.verdict(*case)[0]
+    assert "capture" in probe.verdict(probe.Case(*case)).fault
     assert not probe._verdicts
 
 
@@ -168,7 +184,7 @@ def test_no_timing_decides_under_determinism(kernels):
     torch.set_deterministic_debug_mode("error")
     try:
         assert choice().backend == "cuda"
-        kernels.cuda.why_unsupported = lambda *_: "not this"
+        kernels.cuda.why_not = lambda *_: "not this"
         assert choice().backend == "portable"  # Triton's gradients do not repeat
     finally:
         torch.set_deterministic_debug_mode("default")

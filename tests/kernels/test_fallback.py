@@ -14,7 +14,7 @@ def fail(monkeypatch):
     def broken(*_):
         raise failures.KernelUnavailable("LLVM has no such target")
 
-    monkeypatch.setattr(failures, "_failures", {})
+    monkeypatch.setattr(failures, "given_up", {})
     return lambda entry: monkeypatch.setattr(cpu, entry, broken)
 
 

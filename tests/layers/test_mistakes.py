@@ -44,7 +44,7 @@ def test_a_list_of_clips():
 def test_a_warm_call_runs_no_op_before_the_back_end(learnable, monkeypatch):
     layer, wave, lengths = melfront.MFCC(16000, learnable=learnable), noise(2, 800), torch.tensor([800, 500])
     features = layer(wave, lengths)
-    monkeypatch.setattr("melfront.kernels.dispatch.features", lambda *_: features)
+    monkeypatch.setattr("melfront.kernels.op.Op.__call__", lambda *_: features)
     with torch.profiler.profile() as profile:
         layer(wave, lengths)
     assert {event.name for event in profile.events()} <= {"aten::resolve_conj", "aten::resolve_neg"}  # tolist's

@@ -25,7 +25,7 @@ from melfront.kernels.cpu.stages.packing import (
     pack_window,
 )
 from melfront.kernels.cpu.vector import LANES
-from melfront.kernels.operands import Operands
+from melfront.kernels.ops.features import Operands
 from melfront.portable.framing import frame_count
 
 _MAX_TASKS = 64

@@ -10,7 +10,7 @@ from torch import Tensor
 from melfront.kernels.cuda import device as devices
 from melfront.kernels.cuda.device import Argument, Device
 from melfront.kernels.cuda.grids import Grid, grids_for
-from melfront.kernels.operands import Operands
+from melfront.kernels.ops.features import Operands
 
 _ABSENT = torch.Size()
 _int64 = functools.lru_cache(maxsize=4096)(np.int64)  # NumPy is slow to make a scalar

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from melfront.config.plan import decode
-from melfront.kernels.operands import Operands
+from melfront.kernels.ops.features import Operands
 from melfront.kernels.triton import programs, tables
 
 

@@ -6,15 +6,16 @@ import numba
 import pytest
 
 import melfront
-from melfront.kernels.cpu import backend, compiler
+from melfront.kernels import backends
+from melfront.kernels.cpu import compiler
 from melfront.kernels.cpu.records import ENTRY
 from melfront.kernels.failures import KernelUnavailable
 from tests.helpers import noise
 
 
 def test_a_failed_import_names_its_cause(monkeypatch):
-    monkeypatch.setitem(sys.modules, "melfront.kernels.cpu.launch", None)
-    monkeypatch.setattr(backend, "_launch", backend._launch.__wrapped__)
+    monkeypatch.setitem(sys.modules, "melfront.kernels.cpu.backend", None)
+    backends.load.cache_clear()
     with pytest.raises(KernelUnavailable, match="Numba failed to import: ModuleNotFoundError"):
         melfront.MFCC(16000, backend="numba")(noise(4000))
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import melfront
 from melfront.kernels.cpu import launch, schedule
-from melfront.kernels.cpu.backend import serves_size
+from melfront.kernels.ops.features import serves_size
 from melfront.presets import CLASSICS
 from tests.helpers import (
     ROOT,
@@ -219,7 +219,7 @@ def test_opcheck(options):
         wave=operands.wave.clone().requires_grad_(), weights=operands.weights.clone().requires_grad_()
     )
     checks = torch.library.opcheck(torch.ops.melfront.features, (*tracked, key, "numba"))
-    arguments = noise(2, 13, 19), True, True, *operands, key, "numba"
+    arguments = noise(2, 13, 19), "wave weights", *operands, key, "numba"
     assert (
         set(checks.values())
         == set(torch.library.opcheck(torch.ops.melfront.features_backward, arguments).values())

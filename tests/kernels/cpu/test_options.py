@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import melfront
 from melfront.kernels.cpu import launch, threads
-from melfront.kernels.cpu.backend import serves_size
 from melfront.kernels.cpu.vector import target_features
+from melfront.kernels.ops.features import serves_size
 from tests.helpers import clip, max_error, noise, relative_error, run_python, values_and_gradients
 
 PAD_MODES = ["constant", "reflect", "symmetric", "replicate"]

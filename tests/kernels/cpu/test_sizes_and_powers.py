@@ -8,7 +8,7 @@ import torch
 
 import melfront
 from melfront.kernels.cpu import launch
-from melfront.kernels.cpu.backend import serves_size
+from melfront.kernels.ops.features import serves_size
 from tests.helpers import max_error, noise, relative_error, values_and_gradients
 
 

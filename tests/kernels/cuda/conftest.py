@@ -3,7 +3,8 @@ import shutil
 import pytest
 import torch
 
-from melfront.kernels.cuda import backend, compiler, device, program
+from melfront.kernels.backends import BACKENDS
+from melfront.kernels.cuda import compiler, device, program
 from tests.kernels.cuda.host import HostDevice
 
 
@@ -18,7 +19,7 @@ def host(builds, monkeypatch):
     if shutil.which("g++") is None:
         pytest.skip("g++ is absent")
     stand_in = HostDevice(builds)
-    monkeypatch.setattr(backend, "HAS_BINDINGS", True)
+    monkeypatch.setitem(BACKENDS, "cuda", BACKENDS["cuda"]._replace(why_absent=lambda: ""))
     monkeypatch.setattr(device, "device_for", lambda tensor: stand_in)
     monkeypatch.setattr(compiler, "cubin", stand_in.cubin)
     torch.set_deterministic_debug_mode("error")

@@ -6,9 +6,10 @@ import pytest
 import torch
 
 import melfront
-from melfront.kernels.cuda import backend
 from melfront.kernels.cuda.geometry import Radices, geometry_of
 from melfront.kernels.cuda.program import SAMPLE_TYPES
+from melfront.kernels.ops.bank import bank_weights
+from melfront.kernels.ops.features import CUDA_SIZES
 from melfront.portable.bank import learned_weights
 from melfront.presets import PRESETS
 from tests.helpers import best_clip, max_error, noise, relative_error, values_and_gradients
@@ -41,8 +42,8 @@ def with_nan_after(wave, lengths):
 
 
 def test_every_size_has_radices_and_fits_the_smallest_gpu():
-    assert len(backend.SIZES) == sum(210**12 % n == 0 for n in range(32, 4097, 2))
-    for n_fft in backend.SIZES:
+    assert len(CUDA_SIZES) == sum(210**12 % n == 0 for n in range(32, 4097, 2))
+    for n_fft in CUDA_SIZES:
         first, middle, last = Radices.of(n_fft)
         assert first * middle * last == n_fft
         for backward in (False, True):
@@ -51,7 +52,7 @@ def test_every_size_has_radices_and_fits_the_smallest_gpu():
             assert geometry.threads <= 1024
 
 
-@pytest.mark.parametrize("n_fft", some_in_ci(sorted(backend.SIZES), {32, 882, 4096}))
+@pytest.mark.parametrize("n_fft", some_in_ci(sorted(CUDA_SIZES), {32, 882, 4096}))
 def test_sizes(host, n_fft):
     sizes = {"n_fft": n_fft, "win_length": n_fft, "hop_length": n_fft // 3}
     wave, lengths = with_nan_after(noise(2, 4 * n_fft), torch.tensor([4 * n_fft, n_fft + 1]))
@@ -158,7 +159,7 @@ def test_the_learned_bank_and_its_gradient(host, options):
     bank = melfront.MelFilterbank(**{"sample_rate": 8000, "n_fft": 256, "n_mels": 9, "learnable": True} | options)
     bank.offsets.data.normal_(std=0.3)
     ours, expected = (
-        backend.learned_weights(bank.for_kernel(torch.float32)),
+        bank_weights("cuda", bank.for_kernel(torch.float32)),
         learned_weights(bank.for_kernel(torch.float64)),
     )
     assert relative_error(ours, expected) < 1e-4

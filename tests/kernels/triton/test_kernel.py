@@ -156,6 +156,7 @@ def test_a_launch_builds_the_binary_that_was_inspected():
     code = """
 import functools, types, torch, triton, melfront
 from benchmarks.triton_binaries import TARGETS, compile_for
+from melfront.config.plan import encode
 from melfront.kernels.triton import launch, programs, tables
 triton.runtime.driver.set_active(types.SimpleNamespace(
     get_current_device=lambda: 0, get_current_stream=lambda _: 0, get_current_target=lambda: TARGETS["sm_80"][0]))
@@ -166,7 +167,7 @@ for name in ("forward", "limit", "backward"):
     getattr(programs, name).run = functools.partial(build, name, getattr(programs, name))
 mfcc = melfront.MFCC(16000, top_db=80)
 operands = mfcc._operands(torch.zeros(1, 1600), None)
-launch.backward(launch.forward(operands, mfcc._plan_key), operands, mfcc._plan_key, True, False)
+launch.backward(launch.forward(operands, encode(mfcc.plan)), operands, encode(mfcc.plan), True, False)
 """
     listing = run_python("-c", code, TRITON_INTERPRET="0").stdout
     assert listing.splitlines() == ["forward True", "limit True", "backward True"]

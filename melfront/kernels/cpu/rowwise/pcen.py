@@ -6,19 +6,22 @@ Each logarithm and exponential has a loop of its own: a CPU overlaps the turns o
 step of one long chain.
 """
 
+from collections.abc import Callable
 from ctypes import Structure
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from melfront.kernels.cpu import vector as v
 from melfront.kernels.cpu.compiler import helper
 from melfront.kernels.cpu.fields import Float, reader, record
+from melfront.kernels.cpu.rowwise import launch, wide
+from melfront.kernels.cpu.rowwise.elementary import exp, expm1, log, log1p, sqrt
+from melfront.kernels.cpu.rowwise.rows import Job, clear_padding, each_row, read, row_of, write
+from melfront.kernels.cpu.rowwise.wide import multiply_add
 from melfront.kernels.cpu.vector import LANES
-from melfront.kernels.later import wide
-from melfront.kernels.later.elementary import exp, expm1, log, log1p, sqrt
-from melfront.kernels.later.rows import Job, clear_padding, each_row, read, row_of, write
-from melfront.kernels.later.wide import multiply_add
+from melfront.kernels.ops.pcen import PCENInputs, PCENPlan
 
 _GAIN, _POWER, _B, _BIAS = range(4)  # a row's settings
 _WORK_ROWS = 4
@@ -33,8 +36,12 @@ class Options(Structure):
 _options_at = reader(Options)
 
 
-def prepare(n_frames: int, input_gain: float, eps: float, steps: int) -> tuple[Options, int]:
-    return Options(input_gain, eps), _WORK_ROWS * (n_frames + LANES)
+def _run(entry: Callable[[int], None], inputs: PCENInputs, plan: PCENPlan, **tensors: Tensor | None) -> None:
+    features, counts, settings = inputs
+    by_row, work_size = settings[..., 0].t().expand(features.shape[-2], 4), _WORK_ROWS * (features.shape[-1] + LANES)
+    launch.run(
+        entry, Options(plan.input_gain, plan.eps), work_size, features, counts=counts, settings=by_row, **tensors
+    )
 
 
 @helper
@@ -146,4 +153,17 @@ def pcen_backward(address: int) -> None:
     each_row(address, _backward)
 
 
-ENTRIES = pcen_forward, pcen_backward
+def forward(inputs: PCENInputs, plan: PCENPlan) -> Tensor:
+    output = launch.fresh(inputs.features, inputs.features.shape)
+    _run(pcen_forward, inputs, plan, output=output)
+    return output
+
+
+def backward(grad: Tensor, inputs: PCENInputs, plan: PCENPlan, wanted: tuple[str, ...]) -> dict[str, Tensor]:
+    result = launch.fresh(grad, grad.shape)
+    # Summing each item's gradient of the settings afterwards makes the result repeat.
+    by_item = grad.new_empty(grad.shape[:-2].numel(), grad.shape[-2], 4) if "settings" in wanted else None
+    _run(pcen_backward, inputs, plan, output=grad, features_grad=result, settings_grad=by_item)
+    if by_item is None:
+        return {"features": result}
+    return {"features": result, "settings": by_item.sum(0).t().unsqueeze(-1).sum_to_size(inputs.settings.shape)}

@@ -3,11 +3,15 @@
 from ctypes import Structure
 from typing import Any
 
+from torch import Tensor
+
 from melfront.kernels.cpu import vector as v
 from melfront.kernels.cpu.compiler import helper
 from melfront.kernels.cpu.fields import Count, Flag, reader, record
+from melfront.kernels.cpu.rowwise import launch
+from melfront.kernels.cpu.rowwise.rows import Job, clear_padding, copy, each_row, read, row_of, write
 from melfront.kernels.cpu.vector import LANES
-from melfront.kernels.later.rows import Job, clear_padding, copy, each_row, read, row_of, write
+from melfront.kernels.ops.deltas import DeltasInputs, DeltasPlan
 
 
 @record
@@ -21,11 +25,9 @@ class Options(Structure):
 _options_at = reader(Options)
 
 
-def prepare(n_frames: int, order: int, window: int, repeat_once: bool) -> tuple[Options, int]:
-    if order < 1 or window < 1:
-        raise ValueError(f"order={order} and window={window} must be at least 1")
-    margin = (order + 1) * window + LANES
-    return Options(order, window, repeat_once, margin), 2 * (n_frames + 2 * margin)
+def _options_and_work(plan: DeltasPlan, n_frames: int) -> tuple[Options, int]:
+    margin = (plan.order + 1) * plan.window + LANES
+    return Options(plan.order, plan.window, plan.repeat_once, margin), 2 * (n_frames + 2 * margin)
 
 
 @helper
@@ -102,4 +104,15 @@ def deltas_backward(address: int) -> None:
     each_row(address, _backward)
 
 
-ENTRIES = deltas_forward, deltas_backward
+def forward(inputs: DeltasInputs, plan: DeltasPlan) -> Tensor:
+    features, counts = inputs
+    output, setup = launch.fresh(features, inputs.output_shape(plan)), _options_and_work(plan, features.shape[-1])
+    launch.run(deltas_forward, *setup, features, counts=counts, output=output)
+    return output
+
+
+def backward(grad: Tensor, inputs: DeltasInputs, plan: DeltasPlan, wanted: tuple[str, ...]) -> dict[str, Tensor]:
+    features, counts = inputs
+    result, setup = launch.fresh(features, features.shape), _options_and_work(plan, features.shape[-1])
+    launch.run(deltas_backward, *setup, features, counts=counts, output=grad, features_grad=result)
+    return {"features": result}

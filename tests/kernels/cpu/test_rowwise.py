@@ -1,4 +1,4 @@
-"""The later stages' kernels against their definitions in float64."""
+"""The row-wise kernels against their definitions in float64."""
 
 import copy
 
@@ -10,8 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import melfront
 from melfront.kernels import failures
 from melfront.kernels.cpu import compiler
+from melfront.kernels.cpu.rowwise import launch
 from melfront.kernels.cpu.vector import target_features
-from melfront.kernels.later import launch, ops
 from tests.helpers import best_clip, max_error, relative_error, run_python, values_and_gradients
 
 
@@ -44,9 +44,14 @@ ONE_OF_EACH = pytest.mark.parametrize("name", ["cmvn", "kaldi deltas", "pcen for
 @pytest.fixture(autouse=True)
 def kernels_run(monkeypatch):
     """The calls that reached a kernel, as (name, is_backward)."""
-    calls, plain = [], launch._run
-    monkeypatch.setattr(failures, "_failures", {})
-    monkeypatch.setattr(launch, "_run", lambda *given, **named: (plain(*given, **named), calls.append(given[:2])))
+    calls, plain = [], launch.run
+
+    def run(entry, *given, **named):
+        plain(entry, *given, **named)
+        calls.append((entry.__name__, entry.__name__.endswith("backward")))
+
+    monkeypatch.setattr(failures, "given_up", {})
+    monkeypatch.setattr(launch, "run", run)
     return calls
 
 
@@ -164,7 +169,7 @@ def test_the_ops_keep_torchs_rules_and_check_their_inputs(name):
     assert torch.equal(op(features, torch.tensor([99, -1]), *rest), op(features, torch.tensor([37, 0]), *rest))
     with pytest.raises(ValueError, match=r"counts must be \[2\]"):
         op(features, counts[:1], *rest)
-    with pytest.raises(ValueError, match=r"features must be .* torch.float32"):
+    with pytest.raises(ValueError, match="float16"):
         op(features.half(), counts, *rest)
 
 
@@ -182,7 +187,7 @@ def test_a_compiler_that_fails_costs_one_warning(name, failing, monkeypatch):
         for _ in range(2):
             check(stage, stage, energies(2), torch.tensor([37, 20]))
     assert len(caught) == 1
-    assert not ops.serves(energies(2))
+    assert "numba" in failures.given_up
 
 
 def test_without_numba():

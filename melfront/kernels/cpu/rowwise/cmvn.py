@@ -4,11 +4,14 @@ import math
 from ctypes import Structure, c_double
 from typing import Annotated, Any
 
+from torch import Tensor
+
 from melfront.kernels.cpu.compiler import helper
 from melfront.kernels.cpu.fields import Flag, reader, record
+from melfront.kernels.cpu.rowwise import launch, wide
+from melfront.kernels.cpu.rowwise.rows import Job, clear_padding, each_row, read, row_of, write
 from melfront.kernels.cpu.vector import LANES
-from melfront.kernels.later import wide
-from melfront.kernels.later.rows import Job, clear_padding, each_row, read, row_of, write
+from melfront.kernels.ops.cmvn import CMVNInputs, CMVNPlan
 from melfront.portable.cmvn import LEAST_VARIANCE
 
 Double = Annotated[float, c_double]
@@ -28,9 +31,10 @@ class Options(Structure):
 _options_at = reader(Options)
 
 
-def prepare(n_frames: int, variance: bool, unbiased: bool, eps: float, eps_mode: str) -> tuple[Options, int]:
-    terms = {"floor": (eps, 0, 0), "variance": (0, eps, 0), "std": (LEAST_VARIANCE, 0, eps)}[eps_mode]
-    return Options(variance, unbiased, *terms), 0
+def _options(plan: CMVNPlan) -> Options:
+    eps = plan.eps
+    terms = {"floor": (eps, 0, 0), "variance": (0, eps, 0), "std": (LEAST_VARIANCE, 0, eps)}[plan.eps_mode]
+    return Options(plan.variance, plan.unbiased, *terms)
 
 
 @helper
@@ -86,4 +90,15 @@ def cmvn_backward(address: int) -> None:
     each_row(address, _backward)
 
 
-ENTRIES = cmvn_forward, cmvn_backward
+def forward(inputs: CMVNInputs, plan: CMVNPlan) -> Tensor:
+    features, counts = inputs
+    output = launch.fresh(features, features.shape)
+    launch.run(cmvn_forward, _options(plan), 0, features, counts=counts, output=output)
+    return output
+
+
+def backward(grad: Tensor, inputs: CMVNInputs, plan: CMVNPlan, wanted: tuple[str, ...]) -> dict[str, Tensor]:
+    features, counts = inputs
+    result = launch.fresh(features, features.shape)
+    launch.run(cmvn_backward, _options(plan), 0, features, counts=counts, output=grad, features_grad=result)
+    return {"features": result}

@@ -1,0 +1,1 @@
+"""One file for each op: its schema, its output's shape, its portable definition, and its kernels by back end."""
