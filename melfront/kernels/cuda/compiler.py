@@ -15,6 +15,7 @@ from melfront.kernels.failures import KernelUnavailable
 
 # -default-device spares every function its __device__ mark. Line numbers let a profiler name the source.
 _OPTIONS = ("--std=c++17", "-default-device", "--ftz=true", "-lineinfo")
+_EMBEDDED_ARCHS = (53, 62, 72, 87, 101)  # Tegra, which shares no binaries with other GPUs
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -35,7 +36,29 @@ def _nvrtc() -> tuple[Any, list[int]]:
         raise KernelUnavailable(f"NVRTC could not be loaded: {type(error).__name__}: {error}") from error
 
 
-def _compile(name: str, files: Mapping[str, str], options: list[str]) -> bytes:
+@functools.cache
+def _supported_archs() -> list[int]:
+    status, archs = _nvrtc()[0].nvrtcGetSupportedArchs()
+    if status != 0:
+        raise KernelUnavailable(f"NVRTC could not list its architectures: {status.name}")
+    return archs
+
+
+def target_for(arch: int) -> str:
+    """What to compile for a GPU. A binary also runs on the later GPUs of its major version. A GPU that is newer than
+    that gets PTX, which its driver compiles."""
+    known = _supported_archs()
+    if arch in known:
+        return f"sm_{arch}"
+    older = [other for other in known if other < arch and other not in _EMBEDDED_ARCHS]
+    if not older:
+        version = ".".join(map(str, _nvrtc()[1]))
+        raise KernelUnavailable(f"NVRTC {version} needs the architecture sm_{min(known)} or later, not sm_{arch}")
+    nearest = max(older)
+    return f"sm_{nearest}" if nearest // 10 == arch // 10 and arch not in _EMBEDDED_ARCHS else f"compute_{nearest}"
+
+
+def _compile(name: str, files: Mapping[str, str], options: list[str], as_ptx: bool) -> bytes:
     nvrtc = _nvrtc()[0]
 
     def checked(status: Any, result: Any = None) -> Any:
@@ -51,8 +74,9 @@ def _compile(name: str, files: Mapping[str, str], options: list[str]) -> bytes:
             log = bytearray(checked(*nvrtc.nvrtcGetProgramLogSize(program)))
             checked(*nvrtc.nvrtcGetProgramLog(program, log))
             raise KernelUnavailable(f"NVRTC failed on {name} with {status.name}: {log[:-1].decode(errors='replace')}")
-        image = bytearray(checked(*nvrtc.nvrtcGetCUBINSize(program)))
-        checked(*nvrtc.nvrtcGetCUBIN(program, image))
+        kind = "PTX" if as_ptx else "CUBIN"  # the size of PTX counts the zero at its end, which the driver needs
+        image = bytearray(checked(*getattr(nvrtc, f"nvrtcGet{kind}Size")(program)))
+        checked(*getattr(nvrtc, f"nvrtcGet{kind}")(program, image))
         return bytes(image)
     finally:
         nvrtc.nvrtcDestroyProgram(program)
@@ -83,11 +107,12 @@ def _store(name: str, image: bytes) -> None:
 
 
 def cubin(source: str, headers: Mapping[str, str], arch: int) -> bytes:
-    """The machine code of a file of source/, given the headers that were written for it."""
-    files, options = {**sources(), **headers}, [*_OPTIONS, f"--gpu-architecture=sm_{arch}"]
+    """The machine code, or else the PTX, of a file of source/, given the headers that were written for it."""
+    target = target_for(arch)
+    files, options = {**sources(), **headers}, [*_OPTIONS, f"--gpu-architecture={target}"]
     identity = json.dumps([source, files, options, _nvrtc()[1]], sort_keys=True)
     name = f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.cubin"
     if (image := _load(name)) is None:
-        image = _compile(source, files, options)
+        image = _compile(source, files, options, as_ptx=target.startswith("compute"))
         _store(name, image)
     return image

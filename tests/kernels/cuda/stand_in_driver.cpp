@@ -51,7 +51,7 @@ int context_depth() { return contexts.size(); }
 
 int cuModuleLoadData(intptr_t* module, const char* image) {
     if (contexts.empty()) return INVALID_CONTEXT;
-    if (memcmp(image, "\177ELF", 4)) return INVALID_IMAGE;
+    if (memcmp(image, "\177ELF", 4) && !strstr(image, ".target sm_")) return INVALID_IMAGE;
     printf("{\"loaded_in\": %ld}\n", *module = contexts.back());
     return fflush(stdout);
 }

@@ -1,5 +1,7 @@
 """NVRTC, which needs no GPU, and its cache."""
 
+import re
+
 import pytest
 
 from benchmarks.cuda_binaries import CASES, SHARED_KB, binaries
@@ -37,6 +39,32 @@ def test_every_binary_compiles_and_fits(arch, case):
         assert binary.cubin.startswith(b"\x7fELF")
         assert binary.kernel.encode() in binary.cubin
         assert binary.shared_bytes <= 1024 * SHARED_KB[arch]
+
+
+@pytest.mark.parametrize("arch", [120, *(pytest.param(arch, marks=pytest.mark.exhaustive) for arch in (75, 80, 100))])
+def test_the_stages_compile_and_hold_no_float64_and_no_atomics(arch, monkeypatch):
+    for source in ("cmvn.cu", "sliding_cmvn.cu", "deltas.cu", "pcen.cu", "frames.cu", "distance.cu"):
+        assert compiler.cubin(source, {}, arch).startswith(b"\x7fELF")
+        ptx = compiler.cubin(source, {}, 990)  # which no NVRTC knows
+        assert b".entry melfront_" in ptx
+        assert not re.search(rb"\.f64\s+[^%]*%fd\d|\b(atom|red)\.", ptx)
+
+
+@pytest.mark.parametrize(
+    ("arch", "target"),
+    [(89, "sm_89"), (101, "sm_101"), (103, "sm_100"), (121, "sm_120"), (87, "compute_86"), (110, "compute_100")],
+)
+def test_a_gpu_that_nvrtc_does_not_know_gets_the_nearest_target(monkeypatch, arch, target):
+    monkeypatch.setattr(compiler, "_supported_archs", lambda: [75, 80, 86, 89, 90, 100, 101, 120])
+    assert compiler.target_for(arch) == target
+
+
+def test_a_newer_gpu_gets_a_compatible_binary_or_ptx(cache, monkeypatch):
+    monkeypatch.setattr(compiler, "_supported_archs", lambda: [75, 80])
+    assert small(arch=89) == small(arch=80)
+    ptx = small(arch=90)
+    assert b".target sm_80" in ptx
+    assert ptx.endswith(b"\0")
 
 
 def test_a_binary_is_compiled_once(cache, monkeypatch):

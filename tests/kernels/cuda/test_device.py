@@ -44,6 +44,8 @@ say(case="arguments", address=tensor.data_ptr()); launch(first)
 say(case="thread"); thread = threading.Thread(target=launch, args=[first]); thread.start(); thread.join()
 say(case="second"); launch(second); launch(first); say(depth=library.context_depth())
 say(case="shared"); launch(first, 48 * 1024 + 16)
+say(case="ptx"); expect(b"")
+first.launch(b"// PTX\n.target sm_80\n\0", "kernel", (1, 1, 1), (32, 1, 1), []); expect(b"84884")
 say(case="errors"); fail_with(2); fail_with(719)
 
 devices.device_for, torch_private.current_stream = lambda tensor: first, lambda index: 0
@@ -83,6 +85,8 @@ def test_the_driver_hears_each_call_as_its_documentation_wants(heard):
     on_second = launch | {"context": 1001, "stream": 2**45 + 1}
     assert heard["second"][1:] == [{"loaded_in": 1001}, on_second, launch, {"depth": 0}]
     assert heard["shared"][1:] == [launch | {"shared": 48 * 1024 + 16}]
+
+    assert [line.get("loaded_in") or line["name"] for line in heard["ptx"][1:]] == [1000, "kernel"]
 
     memory, other = heard["errors"][1:]
     assert (memory["error"], other["error"]) == ("OutOfMemoryError", "RuntimeError")
