@@ -1,4 +1,4 @@
-"""Launchers for a spectral loss's distance. All the scales share each launch, up to eight at a time."""
+"""Launchers for a spectral loss's distance. All the scales share each launch."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,22 +13,19 @@ from melfront.kernels.cuda.rows import TILE
 from melfront.kernels.cuda.small import dense
 from melfront.portable.distance import Weights
 
-_SCALES_AT_ONCE, _TALLY_FLOATS = 8, 4  # as in distance.cu
+MOST_SCALES, _TALLY_FLOATS = 8, 4  # as in distance.cu
 _BLOCKS_PER_MULTIPROCESSOR = 16
-_NO_SCALE = (None,) * 5 + (0,) * 5
-
-Grads = tuple[Tensor | None, Tensor | None]  # of an estimate and of its target
+_NO_SCALE = (None,) * 4 + (0,) * 5
 
 
 class Scale(NamedTuple):
-    """An item of length n > 0 has max((n + slack) // step, fewest) frames, so by default `lengths` counts frames."""
+    """An item of length n > 0 has max((n + slack) // step, fewest) frames."""
 
     estimate: Tensor  # float32, (items, rows, frames)
     target: Tensor
-    lengths: Tensor | None  # int64, (items)
-    slack: int = 0
-    step: int = 1
-    fewest: int = 0
+    slack: int
+    step: int
+    fewest: int
 
 
 def _parts(scales: Sequence[Scale]) -> int:
@@ -36,47 +33,47 @@ def _parts(scales: Sequence[Scale]) -> int:
     items = scales[0].estimate.shape[0]
     tiles = items * max(ceil_div(scale.estimate.shape[1:].numel(), TILE) for scale in scales)
     blocks = _BLOCKS_PER_MULTIPROCESSOR * device_of(scales[0].estimate).multiprocessors
-    return max(min(tiles, blocks // min(len(scales), _SCALES_AT_ONCE)), 1)
+    return max(min(tiles, blocks // len(scales)), 1)
 
 
 def _over_scales(
     name: str,
+    first_arguments: Sequence[Argument | float],
     scales: Sequence[Scale],
-    grads: Sequence[Grads],
-    parts: int,
+    lengths: Tensor | None,
     weights: Weights,
-    sums: Tensor,
-    *more: Argument | float,
+    grads: Sequence[Tensor | None],
 ) -> None:
-    """`sums` has an entry for each scale, and `more` is what the kernel takes after it."""
+    items, parts = scales[0].estimate.shape[0], _parts(scales)
     terms = weights.l1, weights.l2, weights.log_l1, weights.log_l2, weights.floor, weights.offset
-    for first in range(0, len(scales), _SCALES_AT_ONCE):
-        group = range(first, min(first + _SCALES_AT_ONCE, len(scales)))
-        arguments = [sums[first:] if first else sums, *more, scales[0].estimate.shape[0], parts, *map(float, terms)]
-        for index in group:
-            estimate, target, lengths, *rule = scales[index]
-            arguments += dense(estimate), dense(target), *grads[index], None if lengths is None else dense(lengths)
-            arguments += *estimate.shape[1:], *rule
-        small.launch("distance.cu", name, len(group) * parts, *arguments, *_NO_SCALE * (_SCALES_AT_ONCE - len(group)))
+    arguments = [*first_arguments, None if lengths is None else dense(lengths), items, parts, *map(float, terms)]
+    for index, (estimate, target, *rule) in enumerate(scales):
+        arguments += dense(estimate), dense(target), *grads[2 * index : 2 * index + 2], *estimate.shape[1:], *rule
+    small.launch("distance.cu", name, len(scales) * parts, *arguments, *_NO_SCALE * (MOST_SCALES - len(scales)))
 
 
-def distance(scales: Sequence[Scale], weights: Weights) -> tuple[Tensor, Tensor]:
-    """The loss, and the totals of each scale, which the adjoint needs."""
+def _loss_and_totals(scales: Sequence[Scale], lengths: Tensor | None, weights: Weights) -> tuple[Tensor, Tensor]:
     floats, parts = scales[0].estimate.new_empty, _parts(scales)
     tallies, totals, loss = floats(len(scales), parts, _TALLY_FLOATS), floats(len(scales), _TALLY_FLOATS), floats(())
-    _over_scales("melfront_distance_tallies", scales, [(None, None)] * len(scales), parts, weights, tallies)
+    _over_scales("melfront_distance_tallies", [tallies], scales, lengths, weights, [None] * 2 * len(scales))
     convergence = float(weights.convergence)
     small.launch("distance.cu", "melfront_distance", 1, tallies, len(scales), parts, convergence, totals, loss)
     return loss, totals
 
 
-def distance_adjoint(
-    grad: Tensor, totals: Tensor, scales: Sequence[Scale], weights: Weights, need_estimates: bool, need_targets: bool
-) -> list[Grads]:
-    def new_grad(features: Tensor, is_needed: bool) -> Tensor | None:
-        return features.new_empty(features.shape) if is_needed else None
+def distance(scales: Sequence[Scale], lengths: Tensor | None, weights: Weights) -> Tensor:
+    """The sum of the scales' distances. `lengths` is int64, (items)."""
+    return _loss_and_totals(scales, lengths, weights)[0]
 
-    grads = [(new_grad(scale.estimate, need_estimates), new_grad(scale.target, need_targets)) for scale in scales]
-    more = dense(grad), float(weights.convergence)
-    _over_scales("melfront_distance_adjoint", scales, grads, _parts(scales), weights, dense(totals), *more)
+
+def distance_adjoint(
+    grad: Tensor, scales: Sequence[Scale], lengths: Tensor | None, weights: Weights, needed: Sequence[bool]
+) -> list[Tensor | None]:
+    """The gradients that are needed, among those of the first estimate, the first target, the second estimate ..."""
+    features = [one for scale in scales for one in (scale.estimate, scale.target)]
+    grads = [one.new_empty(one.shape) if is_needed else None for one, is_needed in zip(features, needed)]
+    # Only the convergence needs sums over the features, and finds them again.
+    totals = _loss_and_totals(scales, lengths, weights)[1] if weights.convergence > 0 else None
+    first_arguments = totals, dense(grad), float(weights.convergence)
+    _over_scales("melfront_distance_adjoint", first_arguments, scales, lengths, weights, grads)
     return grads

@@ -5,7 +5,6 @@ check no shape, so the caller must. Each function takes the arguments of its por
 `_adjoint` takes the output's gradient before them.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,9 +48,9 @@ def cmvn(
     unbiased: bool,
     eps: float,
     eps_mode: str,
-    window: int,
-    min_window: int,
-    center: bool,
+    window: int = 0,
+    min_window: int = 0,
+    center: bool = False,
     top: int = 0,
 ) -> Tensor:
     """If `top` is above 0, only so many rows are normalised."""
@@ -73,9 +72,9 @@ def cmvn_adjoint(
     unbiased: bool,
     eps: float,
     eps_mode: str,
-    window: int,
-    min_window: int,
-    center: bool,
+    window: int = 0,
+    min_window: int = 0,
+    center: bool = False,
     top: int = 0,
 ) -> Tensor:
     over, result = _Rows(features, counts), features.new_empty(features.shape)
@@ -132,7 +131,7 @@ def deltas_adjoint(
 
 def _pcen_settings(settings: Tensor, offsets: Tensor | None, reach: float) -> tuple[Tensor, Tensor | None, int, float]:
     if offsets is None:
-        return dense(settings), None, settings.shape[0], 1.0
+        return dense(settings), None, settings.shape[1], 1.0
     return dense(settings), dense(offsets), offsets.shape[1], float(reach)
 
 
@@ -145,7 +144,7 @@ def pcen(
     input_gain: float,
     eps: float,
 ) -> Tensor:
-    """`settings` is (1, 4) or (rows, 4). With learned `offsets`, (4, 1) or (4, rows), it is (1, 4): their start."""
+    """`settings` is (4, 1 or rows, 1). With learned `offsets`, (4, 1 or rows), it holds the four that they move."""
     over, output = _Rows(features, counts), features.new_empty(features.shape)
     options = over.all_rows, *_pcen_settings(settings, offsets, reach), float(input_gain), float(eps)
     blocks = ceil_div(over.all_rows, small.THREADS // WARP) if over.frames else 0
@@ -195,9 +194,19 @@ def stack_frames(
     return output
 
 
-def stack_frames_adjoint(grad: Tensor, features: Tensor, counts: Tensor | None, *options: int) -> Tensor:
+def stack_frames_adjoint(
+    grad: Tensor,
+    features: Tensor,
+    counts: Tensor | None,
+    size: int,
+    stride: int,
+    left: int,
+    slack: int,
+    replicate: bool,
+    by_row: bool,
+) -> Tensor:
     over, result = _Rows(features, counts), features.new_empty(features.shape)
-    arguments = grad.shape[-1], *options, dense(grad), result
+    arguments = grad.shape[-1], size, stride, left, slack, replicate, by_row, dense(grad), result
     over.launch("frames.cu", "melfront_stack_frames_adjoint", over.tiles(over.frames), *arguments)
     return result
 
@@ -218,15 +227,22 @@ def pad_frames(
 
 
 def pad_frames_adjoint(
-    grad: Tensor, features: Tensor, counts: Tensor | None, fixed: int, multiple: int, slack: int, *_: float
+    grad: Tensor,
+    features: Tensor,
+    counts: Tensor | None,
+    fixed: int,
+    multiple: int,
+    slack: int,
+    fill: float,
+    fill_batch: bool,
 ) -> Tensor:
     return _to_width(_Rows(features, counts), grad, features.shape[-1], fixed, multiple, slack, 0.0, False)
 
 
 def frame_counts(
-    lengths: Tensor, limit: int, slack: int, step: int, fewest: int, multiple: int, fixed: int, never_more: bool
+    lengths: Tensor, slack: int, step: int, fewest: int, multiple: int, fixed: int, never_more: bool
 ) -> Tensor:
     counts, items = torch.empty_like(lengths, memory_format=torch.contiguous_format), lengths.numel()
-    arguments = items, np.int64(limit), slack, step, fewest, multiple, fixed, never_more, counts
+    arguments = items, slack, step, fewest, multiple, fixed, never_more, counts
     small.launch("frames.cu", "melfront_frame_counts", ceil_div(items, small.THREADS), dense(lengths), *arguments)
     return counts

@@ -127,7 +127,7 @@ def fixed_pcen(case):
     def adjoint(*inputs):
         return rows.pcen_adjoint(*inputs, False)[0]
 
-    options = settings, None, 1.0, case.draw.choice([1.0, 2.0**31]), case.draw.choice([1e-6, 0.1])
+    options = settings.view(4, 1, 1), None, 1.0, case.draw.choice([1.0, 2.0**31]), case.draw.choice([1e-6, 0.1])
     # With b = 1 and a gain near 1, the two paths from a frame to its own output nearly cancel.
     case.check(rows.pcen, adjoint, definition, _energies(case), *options, tolerance=1e-4)
 
@@ -143,8 +143,8 @@ def learned_pcen(case):
     grad, *inputs = case.on_device(
         [keep_frames(one, case.clamped, torch.nan) for one in (grad, features)] + [case.counts]
     )
-    as_offsets, as_settings = (start, offsets), (settings.detach()[..., 0].t().float(), None)
-    for given, learned_grad in [(as_offsets, expected_grads[1]), (as_settings, expected_grads[2][..., 0].t())]:
+    as_offsets, as_settings = (start, offsets), (settings.detach().float(), None)
+    for given, learned_grad in [(as_offsets, expected_grads[1]), (as_settings, expected_grads[2])]:
         arguments = *inputs, *case.on_device(given), 6.0, 3.0, 1e-6
         ours = rows.pcen(*arguments), *rows.pcen_adjoint(grad, *arguments, True)
         for result, right in zip(ours, (expected, expected_grads[0], learned_grad), strict=True):
@@ -158,7 +158,7 @@ def loss_distance(case):
     lengths = torch.tensor([draw.choice([-1, 0, 1, 2**40, draw.randint(1, case.frames)]) for _ in range(items)])
     lengths[0] = draw.randint(1, case.frames)
     scales, exact, expected = [], [], 0
-    for _ in range(draw.choice([1, 3, 9])):
+    for _ in range(draw.choice([1, 3, 8])):
         slack, step, fewest, n_rows = draw.randint(-2, 4), draw.randint(1, 4), draw.randint(0, 1), draw.randint(1, 3)
         frames = max((case.frames + slack) // step, fewest)
         counts = (
@@ -168,13 +168,14 @@ def loss_distance(case):
         pair[1][..., ::3] = pair[0][..., ::3]  # where an absolute value has its kink
         exact += [one.double().requires_grad_() for one in pair]
         expected += portable_distance.distance(*(keep_frames(one, counts) for one in exact[-2:]), counts, weights)
-        given = [keep_frames(one, counts, torch.nan) for one in pair] + [None if counts is None else lengths]
+        given = [keep_frames(one, counts, torch.nan) for one in pair]
         scales.append(distance.Scale(*case.on_device(given), slack, step, fewest))
 
-    loss, totals = distance.distance(scales, weights)
-    grads = distance.distance_adjoint(torch.tensor(-3.0, device=case.device), totals, scales, weights, True, True)
-    assert relative_error(loss, expected) <= TOLERANCE
-    for ours, right in zip(sum(grads, ()), torch.autograd.grad(-3 * expected, exact), strict=True):
+    (lengths,) = case.on_device([None if case.counts is None else lengths])
+    loss_grad = torch.tensor(-3.0, device=case.device)
+    grads = distance.distance_adjoint(loss_grad, scales, lengths, weights, [True] * len(exact))
+    assert relative_error(distance.distance(scales, lengths, weights), expected) <= TOLERANCE
+    for ours, right in zip(grads, torch.autograd.grad(-3 * expected, exact), strict=True):
         assert relative_error(ours, right) <= TOLERANCE
 
 

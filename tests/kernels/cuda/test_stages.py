@@ -62,8 +62,8 @@ def test_a_constant_row_gives_zeros_and_a_nearly_constant_one_is_exact(host, win
 
 
 def test_frame_counts(host):
-    lengths = torch.tensor([-5, 0, 1, 399, 400, 560, 2**62])
-    assert rows.frame_counts(lengths, 1000, -240, 160, 0, 1, -1, False).tolist() == [0, 0, 0, 0, 1, 2, 4]
-    assert rows.frame_counts(lengths, 1000, -240, 160, 1, 1, -1, False).tolist() == [0, 0, 1, 1, 1, 2, 4]
-    assert rows.frame_counts(lengths, 2**40, 15, 16, 0, 16, -1, False).tolist() == [0, 0, 16, 400, 400, 560, 2**40]
-    assert rows.frame_counts(lengths, 1000, 0, 1, 0, 1, 400, True).tolist() == [0, 0, 1, 399, 400, 400, 400]
+    lengths = torch.tensor([-5, 0, 1, 399, 400, 560, 2**40 + 1])
+    assert rows.frame_counts(lengths[:-1], -240, 160, 0, 1, -1, False).tolist() == [0, 0, 0, 0, 1, 2]
+    assert rows.frame_counts(lengths[:-1], -240, 160, 1, 1, -1, False).tolist() == [0, 0, 1, 1, 1, 2]
+    assert rows.frame_counts(lengths, 15, 16, 0, 16, -1, False).tolist() == [0, 0, 16, 400, 400, 560, 2**40 + 16]
+    assert rows.frame_counts(lengths, 0, 1, 0, 1, 400, True).tolist() == [0, 0, 1, 399, 400, 400, 400]

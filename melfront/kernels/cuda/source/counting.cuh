@@ -1,4 +1,4 @@
-// How many frames, stacks or padded frames a length gives, by the rule of portable/counting.py.
+// How many frames, stacks or padded frames a length gives.
 #pragma once
 #include "rows.cuh"
 

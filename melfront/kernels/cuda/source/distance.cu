@@ -5,23 +5,33 @@
 struct Scale {
     const float *estimate, *target;      // (items, rows, frames)
     float *estimate_grad, *target_grad;  // likewise; or null
-    const long long* lengths;            // (items), or null
     int rows, frames;
     CountRule rule;                      // from a length to a count of frames
 
+    // The limit only keeps the rule from overflowing.
+    int count_of(const long long* lengths, int item) const {
+        return lengths ? least(rule.of(length_of(lengths, item, 1 << 30)), frames) : frames;
+    }
+
+    // How many values lie within their items. A whole warp must call it.
+    float values(const long long* lengths, int items) const {
+        float counts = 0;
+        for (int item = lane(); item < items; item += WARP) counts += count_of(lengths, item);
+        return over_warp<Sum>(counts) * rows;
+    }
+
     // Calls work(place, whether it lies within its item) for this block's share of the values.
     template <typename Visit>
-    void for_each_value(int items, int parts, Visit work) const {
+    void for_each_value(const long long* lengths, int items, int parts, Visit work) const {
         const long long size = (long long)rows * frames, tiles = (size + TILE - 1) / TILE;
 #pragma unroll 1
         for (long long tile = blockIdx.x % parts; tile < items * tiles; tile += parts) {
             const long long item = tile / tiles, first = tile % tiles * TILE;
-            // The limit only keeps the rule from overflowing.
-            const int count = lengths ? rule.of(length_of(lengths, item, 1 << 30)) : frames;
+            const int count = count_of(lengths, item);
             const unsigned first_frame = first % frames, stop = size - first < TILE ? size - first : TILE;
 #pragma unroll 2
             for (unsigned i = threadIdx.x; i < stop; i += THREADS)
-                work(item * size + first + i, count >= frames || (first_frame + i) % frames < count);
+                work(item * size + first + i, count == frames || (first_frame + i) % frames < count);
         }
     }
 };
@@ -29,9 +39,9 @@ struct Scale {
 // A launch's arguments are single numbers and pointers, so the scales are spelled out.
 #define EACH_SCALE(X) X(0) X(1) X(2) X(3) X(4) X(5) X(6) X(7)
 #define PARAMETERS(i) , const float* estimate##i, const float* target##i, float* estimate_grad##i, float* target_grad##i, \
-    const long long* lengths##i, int rows##i, int frames##i, int slack##i, int step##i, int fewest##i
+    int rows##i, int frames##i, int slack##i, int step##i, int fewest##i
 #define TAKE_IF_OWN(i) if (blockIdx.x / parts == i) scale = {estimate##i, target##i, estimate_grad##i, target_grad##i, \
-    lengths##i, rows##i, frames##i, {slack##i, step##i, fewest##i}};
+    rows##i, frames##i, {slack##i, step##i, fewest##i}};
 
 struct Tally {
     float distance;                       // the weighted sum of the terms that are averaged
@@ -62,6 +72,7 @@ inline float penalty_slope(float error, float l1, float l2) {
 
 extern "C" __global__ void __launch_bounds__(THREADS) melfront_distance_tallies(
     Tally* __restrict__ tallies,  // (scales, parts)
+    const long long* __restrict__ lengths,  // (items), or null
     int items, int parts, float l1, float l2, float log_l1, float log_l2, float floor, float offset
     EACH_SCALE(PARAMETERS)
 ) {
@@ -69,7 +80,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) melfront_distance_tallies(
     Scale scale{};
     EACH_SCALE(TAKE_IF_OWN)
     Tally tally{};
-    scale.for_each_value(items, parts, [&](long long place, bool is_within) {
+    scale.for_each_value(lengths, items, parts, [&](long long place, bool is_within) {
         if (!is_within) return;
         const float estimate = raised(scale.estimate[place], floor), target = raised(scale.target[place], floor);
         const float error = estimate - target;
@@ -81,7 +92,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) melfront_distance_tallies(
     if (threadIdx.x == 0) tallies[blockIdx.x] = tally;
 }
 
-// One block, for any number of scales.
+// One block.
 extern "C" __global__ void __launch_bounds__(THREADS) melfront_distance(
     const Tally* __restrict__ tallies,  // (scales, parts)
     int scales, int parts, float convergence,
@@ -105,23 +116,24 @@ extern "C" __global__ void __launch_bounds__(THREADS) melfront_distance(
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS) melfront_distance_adjoint(
-    const Tally* __restrict__ totals,     // (scales)
+    const Tally* __restrict__ totals,     // (scales); or null if there is no convergence
     const float* __restrict__ loss_grad,  // (1)
     float convergence,
+    const long long* __restrict__ lengths,  // (items), or null
     int items, int parts, float l1, float l2, float log_l1, float log_l2, float floor, float offset
     EACH_SCALE(PARAMETERS)
 ) {
     Scale scale{};
     EACH_SCALE(TAKE_IF_OWN)
-    const Tally total = totals[blockIdx.x / parts];
-    const float per_value = *loss_grad / fmaxf(total.values, 1);
+    const Tally total = totals ? totals[blockIdx.x / parts] : Tally{};
+    const float per_value = *loss_grad / fmaxf(scale.values(lengths, items), 1);
     // The convergence is |e| / |t|, with the gradients e / (|e| |t|) and -t |e| / |t|^3. A norm of 0 has none.
     const float error_norm = sqrtf(total.error_squares), target_norm = sqrtf(total.target_squares);
     const float weight = *loss_grad * convergence / raised(target_norm, LEAST_NORM);
     const float per_error = convergence > 0 && error_norm != 0 ? weight / error_norm : 0;
     const float per_target = convergence > 0 && target_norm >= LEAST_NORM ? weight * (error_norm / target_norm) / target_norm : 0;
 
-    scale.for_each_value(items, parts, [&](long long place, bool is_within) {
+    scale.for_each_value(lengths, items, parts, [&](long long place, bool is_within) {
         float estimate_grad = 0, target_grad = 0;
         if (is_within) {
             const float given_estimate = scale.estimate[place], given_target = scale.target[place];

@@ -77,12 +77,13 @@ extern "C" __global__ void __launch_bounds__(THREADS) melfront_pad_frames(
 
 extern "C" __global__ void __launch_bounds__(THREADS) melfront_frame_counts(
     const long long* __restrict__ lengths,  // (items)
-    int items, long long limit, int slack, int step, int fewest, int multiple, int fixed, int never_more,
+    int items, int slack, int step, int fewest, int multiple, int fixed, int never_more,
     long long* __restrict__ counts          // (items)
 ) {
+    constexpr long long LONGEST = 1LL << 62;  // so that nothing overflows
     const unsigned item = blockIdx.x * THREADS + threadIdx.x;
     if (item >= items) return;
-    const long long length = lengths[item] < 0 ? 0 : lengths[item] < limit ? lengths[item] : limit;
+    const long long length = lengths[item] < 0 ? 0 : lengths[item] < LONGEST ? lengths[item] : LONGEST;
     const long long count = fixed >= 0 ? fixed : CountRule{slack, step, fewest}.of(length) * multiple;
     counts[item] = never_more && length < count ? length : count;
 }

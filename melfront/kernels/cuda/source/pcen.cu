@@ -26,7 +26,7 @@ struct Settings {
     Settings(const Row& row, const float* given, const float* offsets, int columns, float reach) {
         const int column = columns > 1 ? row.index : 0, setting = lane() % SETTINGS;
         const float own = offsets ? Learned(setting, given[setting], offsets[setting * columns + column], reach).value
-                                  : given[column * SETTINGS + setting];
+                                  : given[setting * columns + column];
         gain = from_lane(own, GAIN), power = from_lane(own, POWER), b = from_lane(own, B), bias = from_lane(own, BIAS);
     }
 };
@@ -114,7 +114,7 @@ inline void clear_padding(float* row, int count, int frames) {
 extern "C" __global__ void __launch_bounds__(THREADS) melfront_pcen(
     const long long* __restrict__ counts,  // (items), or null
     int rows, int frames, int all_rows,
-    const float* __restrict__ given,       // the settings, (columns, 4); or with offsets, where they start, (4)
+    const float* __restrict__ given,       // the settings, (4, columns); or with offsets, where they start, (4)
     const float* __restrict__ offsets,     // (4, columns), or null
     int columns, float reach, float input_gain, float eps,
     const float* __restrict__ features,    // (items, rows, frames)
@@ -195,7 +195,5 @@ extern "C" __global__ void __launch_bounds__(THREADS) melfront_pcen_settings_adj
     for (long long row = column + lane() * columns; row < all_rows; row += WARP * columns)
         sum += row_grads[row * SETTINGS + setting];
     sum = over_warp<Sum>(sum);
-    if (lane() != 0) return;
-    if (offsets) result[place] = sum * Learned(setting, given[setting], offsets[place], reach).slope;
-    else result[column * SETTINGS + setting] = sum;
+    if (lane() == 0) result[place] = offsets ? sum * Learned(setting, given[setting], offsets[place], reach).slope : sum;
 }
