@@ -2,6 +2,7 @@
 
 from melfront import music as music
 from melfront import plot as plot
+from melfront.c_export.files import export_c as export_c
 from melfront.corpus.run import extract as extract
 from melfront.corpus.store.dataset import FeatureDataset as FeatureDataset
 from melfront.export import export_onnx as export_onnx

@@ -11,6 +11,7 @@ LEVELS = [
     {"cli"},
     {"music"},
     {"corpus"},
+    {"c_export"},
     {"checkpoints", "export", "interop", "inverse", "losses", "plot", "storage", "streaming", "training"},
     {"layers"},
     {"kernels"},

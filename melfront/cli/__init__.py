@@ -6,7 +6,7 @@ import warnings
 
 import typer
 
-from melfront.cli import chords, compare, extract, live, options, plot
+from melfront.cli import chords, compare, export, extract, live, options, plot
 from melfront.cli.messages import explanation, printable
 
 app = typer.Typer(
@@ -16,6 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(extract.extract)
+app.command()(export.export)
 app.command()(options.presets)
 app.command()(plot.plot)
 app.command()(live.live)

@@ -1,0 +1,52 @@
+import pytest
+import torch
+
+import melfront
+from tests.helpers import max_error, melfront_command, noise
+
+
+def test_c_holds_the_learned_values_of_a_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    trained = melfront.MFCC(8000, learnable=True)
+    (tmp_path / "config.json").write_text(melfront.to_json(trained))
+    melfront.export_c(trained, "kws.c")
+    untrained = (tmp_path / "kws.c").read_text()
+    trained.filterbank.offsets.data.normal_()
+    torch.save(torch.nn.Sequential(trained).state_dict(), "model.pt")
+    melfront.export_c(trained, "kws.c")
+
+    result = melfront_command("export", "-o", "new/kws.c", "--config", "config.json", "--checkpoint", "model.pt")
+    assert (result[0], len(result[1].split())) == (0, 2)
+    assert (tmp_path / "new/kws.c").read_text() == (tmp_path / "kws.c").read_text() != untrained
+
+
+def test_torchscript(tmp_path):
+    assert melfront_command("export", "-o", tmp_path / "a.pt", "--preset", "wespeaker", "--n-mels", 30)[0] == 0
+    wave = noise(2, 4000)
+    assert max_error(torch.jit.load(tmp_path / "a.pt")(wave), melfront.preset("wespeaker", n_mels=30)(wave)) < 1e-3
+
+
+@pytest.mark.exhaustive
+def test_onnx(tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    assert melfront_command("export", "-o", tmp_path / "a.onnx", "--log-mel", "--lengths")[0] == 0
+    wave, lengths = noise(2, 4000), torch.tensor([4000, 1234])
+    inputs = {"waveform": wave.numpy(), "lengths": lengths.numpy()}
+    (features,) = runtime.InferenceSession(tmp_path / "a.onnx").run(None, inputs)
+    assert max_error(features, melfront.LogMel(16000)(wave, lengths)) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["-o", "a.txt"], "one of .c, .onnx, .pt, .ts"),
+        (["-o", "a.pt", "--self-test"], "--self-test applies only to a .c file"),
+        (["-o", "model.pt", "--checkpoint", "./model.pt"], "is the checkpoint"),
+    ],
+)
+def test_refusals(arguments, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.pt").write_text("weights")
+    status, _, complaint = melfront_command("export", *arguments)
+    assert status == 1 and message in complaint
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["weights"]
