@@ -8,7 +8,8 @@ INTRODUCTION = """# Options
 
 A front-end takes the options of all its stages as keywords, and so does a preset. Sizes are in samples, up to 65,536;
 bands go up to 1,024. An editor completes the keywords, mypy rejects a misspelt one, and `help(melfront.MFCC)` explains
-them as this page does. Another library's name for an option raises an error that gives ours.
+them as this page does. A layer's `config` holds the values in use, as typed attributes. Another library's name
+for an option raises an error that gives ours.
 
 | Layer | Takes the options of |
 |---|---|

@@ -9,6 +9,12 @@ from melfront.config.checks import BANDS, optional, real
 from melfront.config.options import BandsOption, Config, Option
 from melfront.dsp.dft import dct_matrix, lifter_gains
 
+Logarithm = Literal["db", "ln", "log10"]
+EnergySource = Literal[None, "raw", "windowed", "spectrum"]
+EnergyPosition = Literal["first", "last", "c0"]
+C0Position = Literal["first", "last", None]
+DCTNorm = Literal["ortho", "htk", None]
+LifterStyle = Literal["htk", "librosa", "sphinx"]
 _PER_NEPER = {"db": 10 / math.log(10), "ln": 1.0, "log10": 1 / math.log(10)}
 _FLOOR = real(1e-30, 1e30)  # float32 must hold the floor and its reciprocal
 
@@ -16,29 +22,37 @@ _FLOOR = real(1e-30, 1e30)  # float32 must hold the floor and its reciprocal
 # fmt: off
 class TopDBOption(TypedDict, total=False):
     top_db: Annotated[float | None, Option(
-        None, "Keep values within this many dB of their own item's peak.", optional(real(0)))]
+        None, "Raise every value to at least this many dB below the largest value of its own item.", optional(real(0)))]
 
 
 class LogarithmOptions(TypedDict, total=False):
-    log: Annotated[Literal["db", "ln", "log10"], Option(
-        "db", "The logarithm in log_gain * log(max(x + log_offset, log_floor)) + log_shift.")]
+    log: Annotated[Logarithm, Option(
+        "db", "The kind of logarithm, where 'db' is 10 * log10. The result is log_gain * log(max(x + log_offset, "
+        "log_floor)) + log_shift.")]
     log_floor: Annotated[float, Option(1e-10, "The least value that the logarithm sees.", _FLOOR)]
-    log_offset: Annotated[float, Option(0.0, "Added before the floor.", real(0))]
+    log_offset: Annotated[float, Option(0.0, "Added to each value before the floor and the logarithm.", real(0))]
     log_gain: Annotated[float, Option(1.0, "A factor on the logarithm.", real(1e-10))]
     log_shift: Annotated[float, Option(0.0, "Added to the result.", real())]
-    log_first: Annotated[bool, Option(False, "Take the logarithm before the filters.")]
+    log_first: Annotated[bool, Option(
+        False, "Take the logarithm of the spectrum and then apply the filters, as Logan does.")]
 
 
 class EnergyOptions(TypedDict, total=False):
-    energy: Annotated[Literal[None, "raw", "windowed", "spectrum"], Option(
-        None, "Add a row with the natural logarithm of each frame's energy; 'raw' is before the window.")]
-    energy_position: Annotated[Literal["first", "last", "c0"], Option("last", "Where that row goes; 'c0' replaces c0.")]
-    energy_floor: Annotated[float, Option(1e-10, "The least energy.", _FLOOR)]
+    energy: Annotated[EnergySource, Option(
+        None, "Add a row with the natural logarithm of each frame's energy. 'raw' sums the squared samples before the "
+        "window, 'windowed' sums them after it, and 'spectrum' sums the frame's spectrum.")]
+    energy_position: Annotated[EnergyPosition, Option(
+        "last", "Whether the energy row comes first, comes last, or replaces the coefficient c0.")]
+    energy_floor: Annotated[float, Option(
+        1e-10, "A smaller energy is raised to this before its logarithm is taken.", _FLOOR)]
     energy_silence: Annotated[float | None, Option(
-        None, "The value of a frame at that floor; HTK's is -1e10.", optional(real(-1e30, 1e30)))]
+        None, "The energy row's value for a frame whose energy is at the floor. HTK's is -1e10.",
+        optional(real(-1e30, 1e30)))]
     energy_top_db: Annotated[float | None, Option(
-        None, "HTK's SILFLOOR: the loudest frame becomes 1, and the rest lie within so many dB.", optional(real(0)))]
-    energy_scale: Annotated[float, Option(0.1, "HTK's ESCALE: the factor on a frame's distance from that 1.", real(0))]
+        None, "Normalise the energy row as HTK's ENORMALISE does. Each frame is raised to at least this many dB "
+        "(SILFLOOR) below the item's loudest, and the loudest gets the value 1.", optional(real(0)))]
+    energy_scale: Annotated[float, Option(
+        0.1, "With energy_top_db, the factor on how far a frame lies below the loudest (HTK's ESCALE).", real(0))]
 
 
 class CoefficientsOption(TypedDict, total=False):
@@ -46,13 +60,18 @@ class CoefficientsOption(TypedDict, total=False):
 
 
 class DCTOptions(TypedDict, total=False):
-    c0: Annotated[Literal["first", "last", None], Option("first", "Where order 0 goes; None starts at order 1.")]
-    dct_norm: Annotated[Literal["ortho", "htk", None], Option(
-        "ortho", "The DCT-II's scale; HTK's is orthonormal but for a c0 that is sqrt(2) larger.")]
-    lifter: Annotated[float, Option(0.0, "The length of the sinusoidal lifter; 22 is usual.", real(0))]
-    lifter_style: Annotated[Literal["htk", "librosa", "sphinx"], Option(
-        "htk", "'htk' multiplies order i by 1 + lifter / 2 * sin(pi * i / lifter), as Kaldi does too. 'librosa' has "
-        "i + 1 in place of i. 'sphinx' rounds lifter / 2 down.")]
+    c0: Annotated[C0Position, Option(
+        "first", "Whether the coefficient of order 0 comes first or last. With None it is left out, and the orders run "
+        "from 1 to n_mfcc.")]
+    dct_norm: Annotated[DCTNorm, Option(
+        "ortho", "The scale of the DCT-II. 'ortho' is orthonormal. 'htk' is the same, except that c0 is sqrt(2) times "
+        "as large. None is the plain sum of the bands times the cosines.")]
+    lifter: Annotated[float, Option(
+        0.0, "The length of the sinusoidal lifter, which raises the higher coefficients. 22 is usual, and 0 is none.",
+        real(0))]
+    lifter_style: Annotated[LifterStyle, Option(
+        "htk", "'htk' multiplies order i by 1 + lifter / 2 * sin(pi * i / lifter), as Kaldi does too. 'librosa' has i "
+        "+ 1 in place of i. 'sphinx' rounds lifter / 2 down.")]
     dct_gain: Annotated[float, Option(1.0, "A factor on the coefficients.", real())]
     dct_shift: Annotated[float, Option(0.0, "Added to the coefficients.", real())]
 # fmt: on
@@ -64,6 +83,14 @@ class LogOptions(LogarithmOptions, TopDBOption, total=False):
 
 class LogConfig(Config, options=[LogOptions]):
     """log_gain * log(max(x + log_offset, log_floor)) + log_shift, then at most top_db below the clip's peak."""
+
+    log: Logarithm
+    log_floor: float
+    log_offset: float
+    log_gain: float
+    log_shift: float
+    log_first: bool
+    top_db: float | None
 
     @property
     def multiplier(self) -> float:
@@ -77,10 +104,24 @@ class LogConfig(Config, options=[LogOptions]):
 
 
 class EnergyConfig(Config, options=[EnergyOptions]):
-    pass
+    energy: EnergySource
+    energy_position: EnergyPosition
+    energy_floor: float
+    energy_silence: float | None
+    energy_top_db: float | None
+    energy_scale: float
 
 
 class DCTConfig(Config, options=[BandsOption, CoefficientsOption, DCTOptions]):
+    n_mels: int
+    n_mfcc: int
+    c0: C0Position
+    dct_norm: DCTNorm
+    lifter: float
+    lifter_style: LifterStyle
+    dct_gain: float
+    dct_shift: float
+
     def resolve(self) -> None:
         if self.n_mfcc > self.n_mels:
             raise ValueError(f"n_mfcc={self.n_mfcc} is above n_mels={self.n_mels}: lower it, or add bands")

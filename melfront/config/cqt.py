@@ -15,14 +15,22 @@ _LONGEST = 65_536
 
 class CQTOptions(TypedDict, total=False):
     hop_length: Annotated[int, Option(512, "The step in samples.", SAMPLES)]
-    f_min: Annotated[float, Option(REFERENCE_HZ, "The lowest bin in Hz.", real(1))]
+    f_min: Annotated[float, Option(REFERENCE_HZ, "The frequency of the lowest bin in Hz.", real(1))]
     n_octaves: Annotated[int, Option(4, "How many octaves, from f_min up.", whole(1, 12))]
-    bins_per_octave: Annotated[int, Option(12, "How many bins in each.", whole(1, 96))]
+    bins_per_octave: Annotated[int, Option(12, "The number of bins in each octave.", whole(1, 96))]
     filter_scale: Annotated[float, Option(1.0, "A factor on the windows' lengths.", real(0.25, 16))]
     window: Annotated[str, Option("hamming", "Any window that STFT knows by name.", one_of(*windows.WINDOWS))]
 
 
 class CQTConfig(Config, options=[RateOption, CQTOptions]):
+    sample_rate: int
+    hop_length: int
+    f_min: float
+    n_octaves: int
+    bins_per_octave: int
+    filter_scale: float
+    window: str
+
     def resolve(self) -> None:
         SAMPLE_RATE("sample_rate", self.sample_rate)
         if (top := self.frequencies()[-1]) >= self.sample_rate / 2:

@@ -10,6 +10,12 @@ from melfront.config.options import BandsOption, Config, FFTSizeOption, Option, 
 from melfront.config.stft import default_win_length, fft_size_for
 from melfront.dsp.scales import SCALES, Warp, evenly_spaced, vtln_warp
 
+FilterNorm = Literal["area", "slaney", None]
+TriangleAxis = Literal["hz", "scale"]
+Snap = Literal[None, "n_fft", "n_fft+1", "nearest"]
+LowEdge = Literal["foot", "peak"]
+AboveNyquist = Literal["error", "cut", "fold"]
+VTLNStyle = Literal["kaldi", "htk"]
 Scale = str | tuple[Callable[[Any], Any], Callable[[Any], Any]]
 
 
@@ -38,9 +44,10 @@ def _on_arrays(function: Callable[[Any], Any]) -> Warp:
 
 # fmt: off
 class PlacementOptions(TypedDict, total=False):
-    f_min: Annotated[float, Option(0.0, "The bank's lower limit in Hz.", real(0))]
+    f_min: Annotated[float, Option(0.0, "The filterbank's lowest frequency in Hz.", real(0))]
     f_max: Annotated[float | None, Option(
-        None, "Its upper limit in Hz; by default Nyquist, from which a value of 0 or less counts.", optional(real()))]
+        None, "The filterbank's highest frequency in Hz. By default it is the Nyquist frequency. A value of 0 or less "
+        "counts down from there, as in Kaldi.", optional(real()))]
     scale: Annotated[Scale, Option(
         "slaney", "The axis on which the filters are evenly spaced: 'slaney', 'htk', 'bark', 'erb', 'davis', "
         "'auditory_toolbox', or a pair of functions (from Hz, to Hz).", _scale)]
@@ -49,25 +56,43 @@ class PlacementOptions(TypedDict, total=False):
 
 class FilterOptions(TypedDict, total=False):
     corners: Annotated[Numbers | None, Option(
-        None, "The n_mels + 2 corners in Hz, in place of a scale.", optional(sequence))]
+        None, "The n_mels + 2 frequencies in Hz on which the triangles stand, in place of a scale. Filter i rises from "
+        "corner i, peaks at corner i + 1 and ends at corner i + 2.", optional(sequence))]
     filters: Annotated[Numbers | Sequence[Numbers] | None, Option(
-        None, "A fixed (n_mels, n_fft // 2 + 1) matrix of your own, in place of the triangles and all their options.",
-        optional(matrix))]
-    norm: Annotated[Literal["area", "slaney", None], Option(
-        "area", "Filters of area 1, which is also called Slaney's norm, or None for peaks of 1.")]
-    triangles: Annotated[Literal["hz", "scale"], Option("hz", "The axis on which the filters' sides are straight.")]
-    snap: Annotated[Literal[None, "n_fft", "n_fft+1", "nearest"], Option(
-        None, "Move the corners onto bins: down, counting so many bins to the sample rate, or to the nearest.")]
-    low_edge: Annotated[Literal["foot", "peak"], Option("foot", "Which point of the first filter stands at f_min.")]
-    drop_edge_bins: Annotated[bool, Option(False, "Leave out the bins nearest the two limits, as HTK does.")]
+        None, "A fixed (n_mels, n_fft // 2 + 1) matrix of your own. It replaces the triangles, so their options have "
+        "no effect.", optional(matrix))]
+    norm: Annotated[FilterNorm, Option(
+        "area", "'area' scales each filter to an area of 1, and 'slaney' is librosa's name for the same. None gives "
+        "each a peak of 1.")]
+    triangles: Annotated[TriangleAxis, Option(
+        "hz", "'hz' makes the filters' sides straight in Hz, as in librosa. 'scale' makes them straight on the scale, "
+        "as in Kaldi and HTK.")]
+    snap: Annotated[Snap, Option(
+        None, "Move each corner onto an FFT bin. 'n_fft' takes bin floor(n_fft * f / sample_rate), as SuperCollider "
+        "does. 'n_fft+1' has n_fft + 1 in that formula, as python_speech_features does. 'nearest' takes the nearest "
+        "bin, as Sphinx does.")]
+    low_edge: Annotated[LowEdge, Option(
+        "foot", "'foot' starts the first filter at f_min. 'peak' puts its peak there, as SuperCollider does.")]
+    drop_edge_bins: Annotated[bool, Option(
+        False, "Leave out the FFT bins that lie nearest to f_min and to f_max, as HTK does.")]
     bin_hz: Annotated[float | None, Option(
-        None, "The bin width that the filters assume; by default sample_rate / n_fft.", optional(real(1e-6)))]
-    above_nyquist: Annotated[Literal["error", "cut", "fold"], Option(
-        "error", "What becomes of filters that reach past the Nyquist frequency.")]
-    vtln_warp: Annotated[float, Option(1.0, "Vocal tract length normalisation: the warping factor.", real(0.1, 10))]
-    vtln_low: Annotated[float, Option(100.0, "The warp's lower knee in Hz.", real(0))]
-    vtln_high: Annotated[float, Option(-500.0, "Its upper knee; a negative one counts from Nyquist.", real())]
-    vtln_style: Annotated[Literal["kaldi", "htk"], Option("kaldi", "Whose rule moves the knees with the factor.")]
+        None, "The width of an FFT bin in Hz that the filters assume. By default it is sample_rate / n_fft, but some "
+        "programs round it.", optional(real(1e-6)))]
+    above_nyquist: Annotated[AboveNyquist, Option(
+        "error", "What becomes of filters that reach past the Nyquist frequency. 'error' refuses them. 'cut' keeps the "
+        "part below it, as librosa does. 'fold' mirrors the rest back, as a program that uses the two-sided spectrum "
+        "does.")]
+    vtln_warp: Annotated[float, Option(
+        1.0, "The warping factor for vocal tract length normalisation. Between vtln_low and vtln_high, the filters' "
+        "frequencies are divided by it.", real(0.1, 10))]
+    vtln_low: Annotated[float, Option(
+        100.0, "The frequency in Hz below which the warp fades, so that f_min stays in place.", real(0))]
+    vtln_high: Annotated[float, Option(
+        -500.0, "The frequency in Hz above which the warp fades, so that f_max stays in place. A negative value counts "
+        "down from the Nyquist frequency.", real())]
+    vtln_style: Annotated[VTLNStyle, Option(
+        "kaldi", "Kaldi and HTK each shift vtln_low and vtln_high by their own rule, which depends on the factor. This "
+        "chooses the rule.")]
 # fmt: on
 
 
@@ -76,6 +101,27 @@ class FilterbankOptions(PlacementOptions, FilterOptions, total=False):
 
 
 class FilterbankConfig(Config, options=[RateOption, FFTSizeOption, BandsOption, FilterbankOptions]):
+    sample_rate: int
+    n_fft: int
+    n_mels: int
+    f_min: float
+    f_max: float
+    scale: str
+    learnable: bool
+    corners: tuple[float, ...] | None
+    filters: tuple[tuple[float, ...], ...] | None
+    norm: FilterNorm
+    triangles: TriangleAxis
+    snap: Snap
+    low_edge: LowEdge
+    drop_edge_bins: bool
+    bin_hz: float
+    above_nyquist: AboveNyquist
+    vtln_warp: float
+    vtln_low: float
+    vtln_high: float
+    vtln_style: VTLNStyle
+
     def resolve(self) -> None:
         SAMPLE_RATE("sample_rate", self.sample_rate)
         if self.n_fft is None:
@@ -83,7 +129,7 @@ class FilterbankConfig(Config, options=[RateOption, FFTSizeOption, BandsOption, 
         if self.bin_hz is None:
             self._set("bin_hz", self.sample_rate / self.n_fft)
         if self.filters is not None:
-            self._check_filters()
+            self._check_filters(len(self.filters), len(self.filters[0]))
         if self.corners is not None:
             self._set("f_min", real(0)("corners[0]", self.corners[0]))
             self._set("f_max", self.corners[-1])
@@ -97,7 +143,7 @@ class FilterbankConfig(Config, options=[RateOption, FFTSizeOption, BandsOption, 
         if self.f_min >= self.f_max:
             raise ValueError(f"f_min={self.f_min:g} must be below f_max={self.f_max:g}")
         if not isinstance(self.scale, str):
-            self._tabulate_scale()
+            self._tabulate_scale(self.scale)
         self._check_corners()
 
     @property
@@ -108,8 +154,7 @@ class FilterbankConfig(Config, options=[RateOption, FFTSizeOption, BandsOption, 
     def _spaced_count(self) -> int:
         return self.n_mels + (2 if self.low_edge == "foot" else 1)
 
-    def _check_filters(self) -> None:
-        bands, bins = len(self.filters), len(self.filters[0])
+    def _check_filters(self, bands: int, bins: int) -> None:
         wanted = self.n_fft // 2 + 1
         if bins != wanted:
             advice = "transpose it" if bands == wanted else "give the n_fft that it was made for"
@@ -123,9 +168,9 @@ class FilterbankConfig(Config, options=[RateOption, FFTSizeOption, BandsOption, 
             )
         self._set("n_mels", BANDS("the rows of filters", bands))
 
-    def _tabulate_scale(self) -> None:
+    def _tabulate_scale(self, functions: Sequence[Callable[[Any], Any]]) -> None:
         """Keep a user's scale as the corners that it gives: numbers can be pickled, scripted and saved."""
-        warp, unwarp = map(_on_arrays, self.scale)
+        warp, unwarp = map(_on_arrays, functions)
         ends = np.array([self.f_min, self.f_max])
         warped = warp(ends)
         if not (np.isfinite(warped).all() and np.allclose(unwarp(warped), ends, rtol=1e-3, atol=0.1)):

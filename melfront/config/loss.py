@@ -12,11 +12,15 @@ class LossOptions(TypedDict, total=False):
     l1: Annotated[float, Option(1.0, "The weight of the mean absolute difference.", real(0))]
     l2: Annotated[float, Option(0.0, "The weight of the mean squared difference.", real(0))]
     convergence: Annotated[float, Option(
-        0.0, "The weight of the difference's norm over the target's, both over the whole batch.", real(0))]
-    log_l1: Annotated[float, Option(0.0, "As l1, between the natural logarithms of the features.", real(0))]
-    log_l2: Annotated[float, Option(0.0, "As l2, between the same logarithms.", real(0))]
+        0.0, "The weight of the spectral convergence: the norm of the difference divided by the norm of the target, "
+        "both over the whole batch.", real(0))]
+    log_l1: Annotated[float, Option(
+        0.0, "The weight of the mean absolute difference between the features' natural logarithms.", real(0))]
+    log_l2: Annotated[float, Option(
+        0.0, "The weight of the mean squared difference between the features' natural logarithms.", real(0))]
     floor: Annotated[float, Option(0.0, "If above 0, smaller features are first raised to this.", real(0))]
-    offset: Annotated[float, Option(1e-5, "Added to the features under those logarithms.", real(0))]
+    offset: Annotated[float, Option(
+        1e-5, "Added to the features before log_l1 and log_l2 take their logarithms.", real(0))]
 # fmt: on
 
 
@@ -25,6 +29,14 @@ class LossPresetOptions(LossOptions, FrontEndOptions, total=False):
 
 
 class LossConfig(Config, options=[LossOptions]):
+    l1: float
+    l2: float
+    convergence: float
+    log_l1: float
+    log_l2: float
+    floor: float
+    offset: float
+
     def resolve(self) -> None:
         if not (self.l1 or self.l2 or self.convergence or self.takes_logarithms):
             raise ValueError("every weight is 0: give l1, l2, convergence, log_l1 or log_l2")

@@ -3,11 +3,15 @@
     class LogOptions(TypedDict, total=False):
         log_floor: Annotated[float, Option(1e-10, "Smaller values are raised to this.", real(1e-30, 1e30))]
 
-    class LogConfig(Config, options=[LogOptions]): ...                # a frozen dataclass with these fields
+    class LogConfig(Config, options=[LogOptions]):                    # a frozen dataclass with these fields
+        log_floor: float                                              # the checked value's type, for type checkers
 
     @documented(LogOptions)                                           # for help()
     class LogCompression(Layer):
         def __init__(self, **options: Unpack[LogOptions]) -> None: ...  # for editors and type checkers
+
+A config names each field again because a type checker cannot derive attributes from a TypedDict. The type there is
+often narrower than the keyword's: `n_fft=None` has become a number, and a list a tuple.
 
 A key cannot also be a named parameter, so the options that a constructor takes by position stand in small groups.
 """
@@ -52,14 +56,16 @@ class Config:
         for name, (kind, option) in stored.items():
             setattr(cls, name, dataclasses.field(default=option.default, metadata={"check": _check_of(kind, option)}))
         if stored:
-            cls.__annotations__ = {name: kind for name, (kind, _) in stored.items()}
+            attributes = inspect.get_annotations(cls)
+            if strays := sorted(attributes.keys() - stored.keys()):
+                raise TypeError(f"{cls.__name__}.{strays[0]} is annotated, but is not one of its options")
+            cls.__annotations__ = {name: attributes.get(name, kind) for name, (kind, _) in stored.items()}
             dataclasses.dataclass(frozen=True, kw_only=True)(cls)
 
     if TYPE_CHECKING:
         __dataclass_fields__: Any
 
         def __init__(self, **options: Any) -> None: ...
-        def __getattr__(self, name: str) -> Any: ...
 
     def __post_init__(self) -> None:
         for name, field in self.__dataclass_fields__.items():
@@ -122,11 +128,13 @@ class FFTSizeOption(TypedDict, total=False):
 
 
 class BandsOption(TypedDict, total=False):
-    n_mels: Annotated[int, Option(40, "How many filters; one that holds no FFT bin gets a warning.", BANDS)]
+    n_mels: Annotated[int, Option(
+        40, "The number of filters. A filter that is too narrow to hold an FFT bin gets a warning.", BANDS)]
 
 
 class BackendOption(TypedDict, total=False):
     backend: Annotated[Backend, Option(
-        "auto", "What computes the result. 'auto' takes a fused kernel where one serves, and plain torch ops "
-        "('portable') otherwise; a kernel asked for by name raises where it cannot serve.", stored=False)]
+        "auto", "What computes the result. 'auto' takes a fused kernel if one can serve the call, and otherwise plain "
+        "torch operations ('portable'). A kernel that you ask for by name raises an error if it cannot serve.",
+        stored=False)]
 # fmt: on

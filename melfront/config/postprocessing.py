@@ -9,6 +9,9 @@ from melfront.config.checks import BANDS, SAMPLE_RATE, SAMPLES, Numbers, optiona
 from melfront.config.options import Config, Option
 
 DeltaStyle = Literal["htk", "kaldi"]
+EpsMode = Literal["floor", "variance", "std"]
+StackEdge = Literal["drop", "zeros", "replicate"]
+StackOrder = Literal["frames", "rows"]
 _FRAMES = whole(1, 10**6)
 
 
@@ -23,7 +26,8 @@ class DeltasOptions(TypedDict, total=False):
     order: Annotated[int, Option(2, "How many derivatives to append.", whole(1, 8))]
     window: Annotated[int, Option(2, "Frames on each side of the regression.", whole(1, 100))]
     style: Annotated[DeltaStyle, Option(
-        "htk", "'htk' repeats the end frames anew for each order; 'kaldi' repeats only the input's.")]
+        "htk", "How the ends are padded. 'htk' repeats the end frames of each order to compute the next. 'kaldi' "
+        "repeats only the end frames of the input.")]
 
 
 class CMVNOptions(TypedDict, total=False):
@@ -34,11 +38,14 @@ class CMVNOptions(TypedDict, total=False):
     center: Annotated[bool, Option(False, "Centre the window on its frame, rather than end it there.")]
     mean: Annotated[float | Numbers | None, Option(
         None, "A fixed mean: one number, or one for each row. See also `from_statistics`.", optional(_per_row))]
-    std: Annotated[float | Numbers | None, Option(None, "A fixed deviation, likewise.", optional(_per_row))]
-    rows: Annotated[int | None, Option(None, "Normalise only so many rows, from the top.", optional(whole(1, 10**6)))]
+    std: Annotated[float | Numbers | None, Option(
+        None, "A fixed standard deviation to go with the mean: one number, or one for each row.", optional(_per_row))]
+    rows: Annotated[int | None, Option(
+        None, "Normalise only this many rows, from the first, and pass the others on as they are.",
+        optional(whole(1, 10**6)))]
     unbiased: Annotated[bool, Option(False, "Divide the squared deviations of T frames by T - 1, not by T.")]
     eps: Annotated[float, Option(1e-10, "Keeps the divisor of a constant row above 0.", real(1e-20, 1e20))]
-    eps_mode: Annotated[Literal["floor", "variance", "std"], Option(
+    eps_mode: Annotated[EpsMode, Option(
         "floor", "For a variance v, divide by sqrt(max(v, eps)), by sqrt(v + eps), or by sqrt(v) + eps.")]
 
 
@@ -51,7 +58,7 @@ class PCENOptions(TypedDict, total=False):
     gain: Annotated[float, Option(0.98, "The exponent of the smoothed energy, by which a band is divided.", real(0, 4))]
     bias: Annotated[float, Option(2.0, "Added before the compression.", real(0))]
     power: Annotated[float, Option(0.5, "The compression's exponent; 0 takes log(1 + x).", real(0, 4))]
-    time_constant: Annotated[float, Option(0.4, "The smoother's, in seconds.", real(1e-6, 1e3))]
+    time_constant: Annotated[float, Option(0.4, "The smoother's time constant in seconds.", real(1e-6, 1e3))]
     eps: Annotated[float, Option(1e-6, "Added to the smoothed energy.", real(1e-20))]
     b: Annotated[float | None, Option(
         None, "The smoother's weight on each new frame, in place of time_constant.", optional(real(1e-6, 1)))]
@@ -67,11 +74,13 @@ class StackSizeOptions(TypedDict, total=False):
 
 
 class StackFramesOptions(TypedDict, total=False):
-    left: Annotated[int, Option(0, "How many of stack u's frames lie before frame u * stride.", whole(0, 4095))]
-    edge: Annotated[Literal["drop", "zeros", "replicate"], Option(
-        "drop", "'drop' keeps the stacks that lie wholly inside the item. The others make ceil(frames / stride), "
-        "and fill them with zeros or with the item's end frames.")]
-    order: Annotated[Literal["frames", "rows"], Option(
+    left: Annotated[int, Option(
+        0, "How many frames of context each stack has on its left: stack u starts at frame u * stride - left.",
+        whole(0, 4095))]
+    edge: Annotated[StackEdge, Option(
+        "drop", "'drop' keeps the stacks that lie wholly inside the item. The others make ceil(frames / stride), and "
+        "fill them with zeros or with the item's end frames.")]
+    order: Annotated[StackOrder, Option(
         "frames", "'frames' puts whole frames one after another; 'rows' keeps each row's `size` values together.")]
 
 
@@ -80,9 +89,9 @@ class FrameCountOption(TypedDict, total=False):
 
 
 class PadFramesOptions(TypedDict, total=False):
-    multiple: Annotated[int, Option(1, "Or pad each item to a multiple of this.", _FRAMES)]
+    multiple: Annotated[int, Option(1, "In place of `frames`, pad each item's frames to a multiple of this.", _FRAMES)]
     fill: Annotated[float, Option(0.0, "What the added frames hold.", real(-1e38, 1e38))]
-    round_down: Annotated[bool, Option(False, "Cut to the multiple, and add nothing.")]
+    round_down: Annotated[bool, Option(False, "Cut each item to the multiple below its length, rather than pad it.")]
     keep_lengths: Annotated[bool, Option(
         False, "Do not count the padding: `frame_lengths` gives the real frames, and all the others hold `fill`. "
         "No later stage of a Pipeline may then take lengths.")]
@@ -90,10 +99,23 @@ class PadFramesOptions(TypedDict, total=False):
 
 
 class DeltasConfig(Config, options=[DeltasOptions]):
-    pass
+    order: int
+    window: int
+    style: DeltaStyle
 
 
 class CMVNConfig(Config, options=[CMVNOptions]):
+    variance: bool
+    window: int | None
+    min_window: int
+    center: bool
+    mean: float | tuple[float, ...] | None
+    std: float | tuple[float, ...] | None
+    rows: int | None
+    unbiased: bool
+    eps: float
+    eps_mode: EpsMode
+
     def resolve(self) -> None:
         if self.mean is not None and self.window is not None:
             raise ValueError(f"mean gives fixed statistics and window={self.window} sliding ones: give one")
@@ -110,6 +132,18 @@ class CMVNConfig(Config, options=[CMVNOptions]):
 
 
 class PCENConfig(Config, options=[FrameRateOptions, PCENOptions]):
+    sample_rate: int
+    hop_length: int
+    gain: float
+    bias: float
+    power: float
+    time_constant: float
+    eps: float
+    b: float | None
+    input_gain: float
+    learnable: bool
+    n_mels: int
+
     def resolve(self) -> None:
         if self.hop_length is None:
             self._set("hop_length", max(1, round(self.sample_rate / 100)))
@@ -127,6 +161,12 @@ class PCENConfig(Config, options=[FrameRateOptions, PCENOptions]):
 
 
 class StackFramesConfig(Config, options=[StackSizeOptions, StackFramesOptions]):
+    size: int
+    stride: int
+    left: int
+    edge: StackEdge
+    order: StackOrder
+
     def resolve(self) -> None:
         if self.stride is None:
             self._set("stride", self.size)
@@ -142,6 +182,12 @@ class StackFramesConfig(Config, options=[StackSizeOptions, StackFramesOptions]):
 
 
 class PadFramesConfig(Config, options=[FrameCountOption, PadFramesOptions]):
+    frames: int | None
+    multiple: int
+    fill: float
+    round_down: bool
+    keep_lengths: bool
+
     def resolve(self) -> None:
         if self.frames is not None and (self.multiple > 1 or self.round_down):
             raise ValueError(f"frames={self.frames} fixes the count, so multiple and round_down cannot: give one")

@@ -10,6 +10,9 @@ from melfront.config.options import BackendOption, Config, FFTSizeOption, Option
 from melfront.dsp import windows
 
 Framing = Literal["center", "valid", "snip", "midpoint", "cover", "causal"]
+PadMode = Literal["constant", "reflect", "symmetric", "replicate"]
+PreemphasisScope = Literal["signal", "frame"]
+SpectrumNorm = Literal[None, "n_fft", "window"]
 # Other programs' switches for `framing`: its value when the switch is False, and when it is True.
 FRAMING_SWITCHES = {"center": ("valid", "center"), "snip_edges": ("midpoint", "snip")}
 
@@ -30,48 +33,69 @@ def _framing(name: str, value: Any) -> str | tuple[int, int] | None:
 # fmt: off
 class FrameSizeOptions(TypedDict, total=False):
     win_length: Annotated[int | None, Option(
-        None, "The window in samples; by default 25 ms, or n_fft if that is shorter.", optional(SAMPLES))]
-    hop_length: Annotated[int | None, Option(None, "The step in samples; by default 10 ms.", optional(SAMPLES))]
+        None, "The window's length in samples. By default it is 25 ms, or n_fft if that is shorter.",
+        optional(SAMPLES))]
+    hop_length: Annotated[int | None, Option(
+        None, "The samples from one frame to the next. By default it is 10 ms.", optional(SAMPLES))]
 
 
 class FrameOptions(TypedDict, total=False):
-    hop_multiple: Annotated[int, Option(1, "Round the hop down to a multiple of this.", SAMPLES)]
+    hop_multiple: Annotated[int, Option(
+        1, "Round hop_length down to a multiple of this, as SuperCollider does with its blocks of 64 samples.",
+        SAMPLES)]
     window: Annotated[str | Numbers, Option(
-        "hann", "'hann', 'hamming', 'povey', 'blackman', 'sine', 'rectangular', or the values.", _window)]
-    periodic: Annotated[bool, Option(True, "False for a symmetric window.")]
+        "hann", "The window's name, or its win_length values. The names are 'hann' (or 'hanning'), 'hamming', 'povey', "
+        "'blackman', 'sine' and 'rectangular'.", _window)]
+    periodic: Annotated[bool, Option(
+        True, "True gives a periodic window, as in librosa and torch. False gives a symmetric one, as in Kaldi and "
+        "NumPy.")]
     blackman_coeff: Annotated[float, Option(0.42, "The constant term of the Blackman window.", real(-100, 100))]
-    truncate: Annotated[bool, Option(False, "Cut a window that is longer than n_fft, rather than refuse it.")]
+    truncate: Annotated[bool, Option(
+        False, "If win_length is above n_fft, drop the end of each frame, as python_speech_features does, rather than "
+        "raise an error.")]
     duration: Annotated[float | None, Option(
-        None, "In seconds. Each item is first cut, or padded with silence, to so long, and so has all the frames.",
-        optional(real(1e-6, 3600)))]
+        None, "Cut each item, or pad it with silence, to this many seconds before it is framed. All items then have "
+        "the same number of frames. Whisper uses 30.", optional(real(1e-6, 3600)))]
     framing: Annotated[Framing | tuple[int, int], Option(
-        "center", "Where frame t lies. 'center': centred on sample t * hop. 'valid' and 'snip': from t * hop, with "
-        "all n_fft samples or the window inside the signal. 'midpoint': centred on (t + 1/2) * hop. 'cover': from "
-        "t * hop, until every sample is covered. 'causal': up to (t + 1) * hop. (lead, slack): its window starts at "
-        "t * hop - lead, and n samples make (n + slack) // hop frames.", _framing)]
-    center: Annotated[bool, Option(True, "librosa's switch: framing 'center', or else 'valid'.", stored=False)]
-    snip_edges: Annotated[bool, Option(None, "Kaldi's switch: framing 'snip', or else 'midpoint'.", stored=False)]
+        "center", "Where frame t lies in the signal. 'center' centres it on sample t * hop. 'valid' starts it at t * "
+        "hop, and keeps the frames whose n_fft samples all lie inside the signal. 'snip' is the same, but only the "
+        "window must fit. 'midpoint' centres it on (t + 1/2) * hop. 'cover' starts it at t * hop, and adds frames "
+        "until every sample is in one. 'causal' ends it just before (t + 1) * hop. With a pair (lead, slack), the "
+        "window starts at t * hop - lead, and n samples make (n + slack) // hop frames.", _framing)]
+    center: Annotated[bool, Option(
+        True, "librosa's way to set the framing: True is 'center', and False is 'valid'.", stored=False)]
+    snip_edges: Annotated[bool, Option(
+        None, "Kaldi's way to set the framing: True is 'snip', and False is 'midpoint'.", stored=False)]
     drop_last: Annotated[bool, Option(False, "Leave out the last frame.")]
-    pad: Annotated[int, Option(0, "Zeros on both sides, added before pad_mode applies.", whole(0, 65_536))]
-    pad_mode: Annotated[Literal["constant", "reflect", "symmetric", "replicate"], Option(
-        "constant", "What a frame sees outside the signal; 'symmetric' repeats the end sample, 'reflect' does not.")]
+    pad: Annotated[int, Option(
+        0, "Add this many zeros to both ends of the signal. pad_mode then applies beyond them.", whole(0, 65_536))]
+    pad_mode: Annotated[PadMode, Option(
+        "constant", "What a frame sees beyond the signal's ends. 'constant' is zeros. 'reflect' mirrors the signal "
+        "without repeating its end sample, and 'symmetric' repeats it. 'replicate' holds the end sample.")]
     input_gain: Annotated[float, Option(
-        1.0, "A factor on the samples: 32768 for an original that works on 16-bit values.", real(1e-10, 1e10))]
-    dither: Annotated[float, Option(0.0, "The deviation of Gaussian noise, added after the gain.", real(0))]
+        1.0, "A factor on the samples. Use 32768 to match a program that works on 16-bit values.", real(1e-10, 1e10))]
+    dither: Annotated[float, Option(
+        0.0, "The standard deviation of Gaussian noise that is added to the samples, after input_gain.", real(0))]
     dither_seed: Annotated[int | None, Option(
-        None, "Makes the noise a function of the sample's position.", optional(whole(0, 2**31 - 1)))]
+        None, "With a seed, the noise depends only on each sample's position, so every call adds the same noise.",
+        optional(whole(0, 2**31 - 1)))]
     dither_in_eval: Annotated[bool, Option(True, "False adds the noise in training mode only.")]
     remove_dc: Annotated[bool, Option(False, "Subtract each frame's mean.")]
-    preemphasis: Annotated[float, Option(0.0, "Subtract so much of the sample before; 0.97 is usual.", real(0, 1))]
-    preemphasis_scope: Annotated[Literal["signal", "frame"], Option(
-        "signal", "Pre-emphasise the whole signal, or each frame on its own.")]
-    power: Annotated[float, Option(2.0, "The exponent of |X|: 1 for magnitude.", real(0.01, 16))]
+    preemphasis: Annotated[float, Option(
+        0.0, "Subtract this share of the previous sample from each sample. 0.97 is usual.", real(0, 1))]
+    preemphasis_scope: Annotated[PreemphasisScope, Option(
+        "signal", "'signal' pre-emphasises the whole signal before it is framed. 'frame' treats each frame on its own, "
+        "as Kaldi and HTK do.")]
+    power: Annotated[float, Option(
+        2.0, "The exponent on the spectrum's magnitude: 2 gives the power, and 1 the magnitude.", real(0.01, 16))]
     power_offset: Annotated[float, Option(
-        0.0, "The spectrum is (|X|^2 + power_offset) ** (power / 2).", real(0, 1e30))]
-    spectrum_norm: Annotated[Literal[None, "n_fft", "window"], Option(
-        None, "Divide |X|^2 by the FFT's size, or by the window's energy.")]
+        0.0, "Added to the power before the exponent applies, so that the spectrum is (|X|^2 + power_offset) ** (power "
+        "/ 2).", real(0, 1e30))]
+    spectrum_norm: Annotated[SpectrumNorm, Option(
+        None, "'n_fft' divides |X|^2 by the FFT's size, and 'window' divides it by the sum of the window's squares.")]
     refine_quiet_bands: Annotated[bool, Option(
-        True, "The CPU kernel redoes in float64 a frame with a band some 90 dB below the rest; False saves that time.")]
+        True, "Float32 cannot resolve a band that lies some 90 dB below the rest of its frame, so the CPU kernel "
+        "computes such a frame again in float64. False saves that time.")]
 # fmt: on
 
 
@@ -99,6 +123,32 @@ def default_win_length(sample_rate: int) -> int:
 
 
 class STFTConfig(Config, options=[RateOption, STFTOptions]):
+    sample_rate: int | None
+    n_fft: int
+    win_length: int
+    hop_length: int
+    hop_multiple: int
+    window: str | tuple[float, ...]
+    periodic: bool
+    blackman_coeff: float
+    truncate: bool
+    duration: float | None
+    framing: Framing | tuple[int, int]
+    drop_last: bool
+    pad: int
+    pad_mode: PadMode
+    input_gain: float
+    dither: float
+    dither_seed: int | None
+    dither_in_eval: bool
+    remove_dc: bool
+    preemphasis: float
+    preemphasis_scope: PreemphasisScope
+    power: float
+    power_offset: float
+    spectrum_norm: SpectrumNorm
+    refine_quiet_bands: bool
+
     def resolve(self) -> None:
         self._fill_sizes()
         if self.win_length > self.n_fft and not self.truncate:
@@ -118,7 +168,7 @@ class STFTConfig(Config, options=[RateOption, STFTOptions]):
     @property
     def duration_samples(self) -> int:
         """0 where items keep their own lengths."""
-        return 0 if self.duration is None else round(self.duration * self.sample_rate)
+        return round(self.duration * self.sample_rate) if self.duration and self.sample_rate else 0
 
     def _fill_sizes(self) -> None:
         rate = self.sample_rate
@@ -148,7 +198,7 @@ class STFTConfig(Config, options=[RateOption, STFTOptions]):
             "cover": (0, 2 * hop - 1 - win),
             "causal": (win - hop, 0),
         }
-        lead, slack = named.get(self.framing, self.framing)
+        lead, slack = named[self.framing] if isinstance(self.framing, str) else self.framing
         return lead + self.pad, slack + 2 * self.pad - hop * self.drop_last
 
     def window_inset(self) -> int:

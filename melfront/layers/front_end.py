@@ -72,8 +72,8 @@ class FrontEnd(Layer):
         energy = config.energy
         self._has_energy = energy.energy is not None
         self._replaces_c0 = self._has_energy and energy.energy_position == "c0"
-        is_limited = self._has_energy and energy.energy_top_db is not None
-        self._energy_span = energy.energy_top_db * math.log(10) / 10 if is_limited else -1.0
+        top_db = energy.energy_top_db if self._has_energy else None
+        self._energy_span = -1.0 if top_db is None else top_db * math.log(10) / 10
         self._energy_scale = energy.energy_scale
         self._energy_silence = energy.energy_silence if self._has_energy else None
         extra_rows = int(self._has_energy and not self._replaces_c0)
