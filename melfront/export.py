@@ -1,23 +1,81 @@
 """Export to ONNX."""
 
 import copy
+import inspect
 import os
 import warnings
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from melfront.extras import require
+from melfront.layers.base import Layer
 from melfront.layers.cqt import CQT
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.pipeline import Pipeline, split_stages
 from melfront.layers.stft import STFT
+from melfront.streaming import Stream, StreamStep
 from melfront.training import freeze
+
+OLDEST_OPSET = 18  # torch writes none older, and ONNX cannot convert its Pad and its reductions back
+
+
+class _WithFrameLengths(nn.Module):
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model: Any = model
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if lengths is None:
+            lengths = torch.full(waveform.shape[:1], waveform.shape[1], device=waveform.device)
+        return self.model.forward_with_lengths(waveform, lengths)
+
+
+def _check_module(module: Any) -> None:
+    if not isinstance(module, nn.Module | Stream):
+        raise TypeError(f"export_onnx takes a torch module, not {type(module).__name__}")
+    if isinstance(module, Stream) or any(isinstance(part, StreamStep) for part in module.modules()):
+        raise TypeError(
+            "export_onnx does not take a stream: export its front-end, for whole clips, or script the stream's step"
+        )
+    if any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):
+        raise TypeError("export_onnx does not take TorchScript: give the model as it was before scripting or tracing")
+
+
+def _check_opset(opset: int | None) -> None:
+    newest = require("onnx.defs", "onnx").onnx_opset_version()
+    if opset is not None and (type(opset) is not int or not OLDEST_OPSET <= opset <= newest):
+        raise ValueError(
+            f"opset is {opset!r}, but it must be a whole number from {OLDEST_OPSET}, the oldest that torch's exporter "
+            f"writes, to {newest}, the newest that the installed onnx knows"
+        )
+
+
+def _check_arguments(model: nn.Module, lengths: bool) -> None:
+    def takes(count: int) -> bool:
+        try:
+            inspect.signature(model.forward).bind(*range(count))
+        except TypeError:
+            return False
+        return True
+
+    name = f"{type(model).__name__}.forward"
+    if lengths and not takes(2):
+        raise TypeError(f"with lengths=True, {name} must take the waveform and then the lengths, and nothing more")
+    if not lengths and not takes(1):
+        hint = ": if the second is the lengths, pass lengths=True" if takes(2) else ""
+        raise TypeError(f"{name} must take the waveform alone, but it needs other arguments{hint}")
+
+
+def _copy(module: nn.Module) -> nn.Module:
+    """deepcopy refuses tensors with a history, such as weight_norm's weight, or an output that a module has kept."""
+    kept = (value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor))
+    return copy.deepcopy(module, {id(value): value.detach().clone() for value in kept if not value.is_leaf})
 
 
 def _for_export(module: nn.Module) -> nn.Module:
-    model = copy.deepcopy(module)
+    model = _copy(module)
     if isinstance(model, nn.Sequential) and len(model) and isinstance(model[0], FrontEnd | Pipeline):
         front_end, stages = split_stages(model)
         model = Pipeline(front_end, *stages)  # which can take lengths
@@ -37,42 +95,101 @@ def _example_samples(model: nn.Module) -> int:
     return max(4 * plan.n_fft + 128 * plan.hop + max(-plan.slack, 0) for plan in plans)
 
 
-def _forget_sources(model: Any) -> None:
-    """The exporter notes the stack trace of each node, with the paths of this machine."""
-    for node in model.graph.all_nodes():
-        node.metadata_props.clear()
-        node.doc_string = None
-    model.graph.metadata_props.clear()
+def _own_classes(model: nn.Module) -> set[str]:
+    """The full names of the model's classes that are melfront's, or users' subclasses of its layers."""
+    kinds = {type(part) for part in model.modules()}
+    own = (kind for kind in kinds if kind.__module__.startswith("melfront.") or issubclass(kind, Layer))
+    return {f"{kind.__module__}.{kind.__qualname__}" for kind in own}
 
 
-def export_onnx(module: nn.Module, path: str | os.PathLike[str], *, lengths: bool = False) -> None:
+def _explain(error: BaseException, model: nn.Module, example: tuple[Tensor, ...]) -> None:
+    """Raise the cause of the exporter's error in plain words, if it is one that we know."""
+    try:
+        model(*example)
+    except Exception as plain_error:
+        raise ValueError(
+            f"the ONNX input is (batch, samples), of any length, but the model fails on {tuple(example[0].shape)}: "
+            f"{plain_error}. If it needs a channel axis, add that in its forward, with waveform.unsqueeze(1). "
+            "If it needs one fixed length, use torch.onnx.export with an example of that length"
+        ) from plain_error
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, torch.fx.experimental.symbolic_shapes.GuardOnDataDependentSymNode):
+            raise ValueError(
+                "the model takes a branch or a size from a tensor's values, as in `if x.max() > 0` or "
+                "`x[: int(lengths[0])]`, which one graph cannot do: use torch.where or a mask"
+            ) from cause
+        cause = cause.__cause__
+
+
+def _captured(model: nn.Module, inputs: list[str], outputs: list[str], opset: int | None) -> Any:
+    samples = _example_samples(model)
+    example = (torch.zeros(2, samples, device="cpu"), torch.full((2,), samples, device="cpu"))[: len(inputs)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # the exporter's own use of torch
+        try:
+            return torch.onnx.export(
+                model,
+                example,
+                input_names=inputs,
+                output_names=outputs,
+                dynamic_shapes=({0: "batch", 1: "samples"}, {0: torch.export.Dim.DYNAMIC})[: len(inputs)],
+                opset_version=opset,
+                dynamo=True,
+                optimize=False,  # its rewrites drop the addition of a tiny constant, such as a user's epsilon
+                verbose=False,
+            )
+        except torch.onnx.OnnxExporterError as error:
+            _explain(error, model, example)
+            raise
+
+
+def _check_graph(graph: Any, opset: int | None) -> None:
+    """The exporter settles for a fixed size, or another opset, rather than fail."""
+    for axis, size in zip(("batch", "samples"), graph.inputs[0].shape):
+        if isinstance(size, int):
+            raise ValueError(
+                f"the ONNX input is (batch, samples), of any size, but the model works only with {axis} = {size}, "
+                "as the example has: it may take the batch for channels, or loop over an axis in Python. "
+                "For one fixed size, use torch.onnx.export with an example of that size"
+            )
+    if opset is not None and graph.opset_imports[""] != opset:
+        raise ValueError(f"this model cannot be converted to opset {opset}: opset={graph.opset_imports['']} works")
+
+
+def export_onnx(
+    module: nn.Module,
+    path: str | os.PathLike[str],
+    *,
+    lengths: bool = False,
+    frame_lengths: bool = False,
+    opset: int | None = None,
+) -> None:
     """Write a front-end, a Pipeline or a model that holds one as one ONNX file, for any batch size and length.
 
     The input is "waveform", float32 (batch, samples), and the output "features". With `lengths=True` there is
-    a second input "lengths", int64 (batch,).
+    a second input "lengths", int64 (batch,). With `frame_lengths=True` there is a second output "frame_lengths",
+    int64 (batch,), from the module's `forward_with_lengths`. `opset` is 18 or more, and by default torch's choice.
     """
     require("onnxscript", "onnx")
-    from onnxscript import optimizer
+    from melfront.onnx_graph import finish
 
+    _check_module(module)
+    _check_opset(opset)
+    if not os.path.isdir(folder := os.path.dirname(os.path.abspath(path))):
+        raise FileNotFoundError(f"there is no folder {folder} to write the ONNX file in")
     model = _for_export(module)
-    samples = _example_samples(model)
-    example = (torch.zeros(2, samples, device="cpu"), torch.full((2,), samples, device="cpu"))
-    dynamic = torch.export.Dim.DYNAMIC
-    inputs = 2 if lengths else 1
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # the exporter's own use of torch
-        program = torch.onnx.export(
-            model,
-            example[:inputs],
-            input_names=["waveform", "lengths"][:inputs],
-            output_names=["features"],
-            dynamic_shapes=({0: "batch", 1: "samples"}, {0: dynamic})[:inputs],
-            dynamo=True,
-            optimize=False,  # its rewrites drop the addition of a tiny constant, such as an epsilon in a user's layer
-            verbose=False,
+    if not frame_lengths:
+        _check_arguments(model, lengths)
+    elif hasattr(model, "forward_with_lengths"):
+        model = _WithFrameLengths(model).eval()
+    else:
+        raise TypeError(
+            f"with frame_lengths=True, {type(model).__name__} needs a method forward_with_lengths(waveform, lengths) "
+            "that returns its output and each item's number of frames"
         )
-    assert program is not None
-    optimizer.fold_constants(program.model)
-    optimizer.remove_unused_nodes(program.model)
-    _forget_sources(program.model)
+    inputs = ["waveform", "lengths"] if lengths else ["waveform"]
+    program = _captured(model, inputs, ["features", "frame_lengths"] if frame_lengths else ["features"], opset)
+    _check_graph(program.model.graph, opset)
+    finish(program.model, _own_classes(model))
     program.save(os.fspath(path), external_data=False)

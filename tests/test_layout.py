@@ -13,7 +13,7 @@ LEVELS = [
     {"corpus"},
     {"c_export"},
     {"checkpoints", "export", "interop", "inverse", "losses", "plot", "storage", "streaming", "training"},
-    {"layers"},
+    {"layers", "onnx_graph"},
     {"kernels"},
     {"portable"},
     {"audio"},
