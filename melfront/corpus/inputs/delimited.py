@@ -10,6 +10,7 @@ from melfront.corpus.inputs import text
 from melfront.corpus.items import is_audio_name
 
 DELIMITERS = "\t;,|"
+SPACE = " "  # any run of white space, in a table with no header and no quoting
 _BARE = "\t|"  # between these, transcripts are often written as they are, with no quoting
 _END = "\x1a"  # follows the last line, and is in no line: a cell that takes it in was never closed
 _NO_LIMIT = 2**31 - 1  # a C long, on Windows too
@@ -31,6 +32,8 @@ def next_cells(reader: Iterator[list[str]]) -> list[str] | None:
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
+    if delimiter == SPACE:
+        return line.split()
     return [cell.strip() for cell in next_cells(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) or []]
 
 
@@ -87,6 +90,9 @@ def obeys_quotes(path: Path, layout: Layout) -> bool:
 
 def rows_of(path: Path, layout: Layout, quoted: bool) -> Iterator[tuple[str, dict[str, str]]]:
     """("path, line n", the cells by name), passing over empty rows and repeats of the header."""
+    if layout.delimiter == SPACE:  # a transcript at the end has any number of words
+        yield from ((place, dict(zip(layout.names, line.split()))) for place, line in text.numbered_lines(path))
+        return
     try:
         for place, cells in _rows(path, layout, quoted):
             if any(cells[len(layout.names) :]):

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from melfront.corpus.inputs import lhotse, speechbrain, text
+from melfront.corpus.inputs import layouts, lhotse, text
 from melfront.corpus.inputs.columns import Column, Columns, find_columns, names_for, time_like, warn_of_unused_columns
 from melfront.corpus.inputs.reading import Reading
 from melfront.corpus.inputs.rows import Row, items_from, parse_row
-from melfront.corpus.items import Item, Refused
+from melfront.corpus.items import Item, Refused, is_audio_name
 from melfront.json_text import parse_json
 from melfront.messages import warn
 
@@ -35,20 +35,68 @@ def _document(path: Path) -> Any:
     return parse_json("".join(lines), str(path), unique_keys=True)  # a repeated id would hide an entry
 
 
+def _rows_of_columns(document: dict[str, Any]) -> list[dict[str, Any]] | None:
+    """A table stored by columns: lists of one length, or objects under row numbers, which is pandas' default."""
+    columns = list(document.values())
+    if len(columns) > 1 and all(isinstance(one, list) and len(one) == len(columns[0]) for one in columns):
+        return [dict(zip(document, cells)) for cells in zip(*columns)]
+    if all(isinstance(one, dict) and one.keys() == columns[0].keys() and "".join(one).isdecimal() for one in columns):
+        return [{name: column[row] for name, column in document.items()} for row in columns[0]]
+    return None
+
+
+def _unwrapped(document: dict[str, Any], given: Columns, path: Path) -> list[Any] | dict[str, Any]:
+    """The entries of a document that is one object: in a list, or under their ids."""
+    values = list(document.values())
+    if names_for("path", list(document), given):
+        if rows := _rows_of_columns(document):
+            return rows
+        is_keyed = len(values) > 1 and all(isinstance(value, dict) for value in values)  # an id may be "audio"
+        return document if is_keyed else [document]
+    if all(isinstance(value, dict) for value in values):
+        return document
+    if ".jsonl" not in path.name.lower() and all(isinstance(value, str) and is_audio_name(value) for value in values):
+        return document
+    # As {"data": [...]}, perhaps beside a name and a version.
+    lists = [one for one in values if isinstance(one, list) and (len(values) == 1 or any(map(_is_entry, one[:1])))]
+    if len(lists) > 1:
+        names = ", ".join(repr(name) for name, value in document.items() if any(value is one for one in lists))
+        raise ValueError(f"{path} holds several lists of audio ({names:.200}): save each in a file of its own")
+    return lists[0] if lists else [document]
+
+
+def _is_entry(value: Any) -> bool:
+    return isinstance(value, dict) and any(map(_names_audio, value.values()))
+
+
 def _entries(path: Path, given: Columns) -> Callable[[], Iterator[Entry]]:
     if _is_json_lines(path):
         return lambda: ((place, None, parse_json(line, place)) for place, line in text.numbered_lines(path))
     document = _document(path)
     if isinstance(document, dict):
-        values = list(document.values())
-        is_one_record = len(values) == 1 and names_for("path", list(document), given)  # {"audio": {"path": ...}}
-        if all(isinstance(value, dict) for value in values) and not is_one_record:
-            return lambda: ((f"{path}, entry {key!r}", key, value) for key, value in document.items())
-        is_wrapper = len(values) == 1 and isinstance(values[0], list) and not is_one_record  # such as {"data": [...]}
-        document = values[0] if is_wrapper else [document]
-    elif not isinstance(document, list):
+        document = _unwrapped(document, given, path)
+    if isinstance(document, dict):
+        return lambda: ((f"{path}, entry {key!r}", key, value) for key, value in document.items())
+    if not isinstance(document, list):
         raise ValueError(f"{path} must hold objects that name audio files")
     return lambda: ((f"{path}, entry {number}", None, value) for number, value in enumerate(document, 1))
+
+
+def _names_audio(value: Any) -> bool:
+    if isinstance(value, dict):
+        value = value.get("file", value.get("path"))
+    first = value[0] if isinstance(value, list) and value else value
+    return isinstance(first, str) and is_audio_name(first)
+
+
+def _advice(record: Any) -> str:
+    """For an entry with no known key for its audio."""
+    keys = record if isinstance(record, dict) else {}
+    if names := [name for name, value in keys.items() if _names_audio(value)]:
+        return "its audio seems to be under another key, so give " + " or ".join(f"--columns path={n}" for n in names)
+    if "recording_id" in keys and "duration" in keys:
+        return "it seems to be one of lhotse's supervisions, which name no file, so give the cuts or the recordings"
+    return "name the audio's key with --columns path=NAME"
 
 
 class _RowParser:
@@ -82,9 +130,7 @@ class _RowParser:
         record = {"path": record} if isinstance(record, str) else record
         if not isinstance(record, dict) or not (columns := self._columns(tuple(record), key is not None)):
             wanted = self._given["path"].name if "path" in self._given else "audio_filepath"
-            raise ValueError(
-                f'{place} must be an object with an "{wanted}": name the audio\'s key with --columns path=NAME'
-            )
+            raise ValueError(f'{place} must be an object with an "{wanted}": {_advice(record)}')
         if isinstance(inner := record[name := columns["path"].name], dict):
             # SpeechBrain's {"file", "start", "stop"}, or the {"path"} of a Hugging Face dataset
             defaults = {"stop": None} if "file" in inner and "start" in inner else {}
@@ -98,7 +144,8 @@ class _RowParser:
         is_nested = isinstance(inner, dict) and "file" in inner
         if key is None and not is_nested:
             return parse_row(record, columns, place)
-        row = speechbrain.parse_entry(record, columns, self._given, place, is_nested or name.startswith("wav"))
+        is_sure = is_nested or layouts.is_speechbrain_audio(name, record[name])
+        row = layouts.parse_speechbrain(record, columns, self._given, place, is_sure)
         return row if key is None or "id" in self._given else row._replace(id=key)
 
 

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from melfront.corpus.inputs import text
-from melfront.corpus.inputs.paths import locate_audio
-from melfront.corpus.inputs.reading import Reading
-from melfront.corpus.inputs.times import parse_time
+from melfront.corpus.inputs.columns import parse_time
+from melfront.corpus.inputs.reading import Reading, locate_audio
 from melfront.corpus.items import Item
 
 

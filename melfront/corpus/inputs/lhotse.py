@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from melfront.corpus.inputs.paths import NOT_FETCHED, locate
-from melfront.corpus.inputs.times import parse_time
+from melfront.corpus.inputs.columns import parse_time
+from melfront.corpus.inputs.reading import NOT_FETCHED, locate
 from melfront.corpus.items import Item, Refused
 
 _CUTS = ("MonoCut", "MultiCut", "Cut", "MixedCut", "PaddingCut")

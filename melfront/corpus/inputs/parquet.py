@@ -10,8 +10,7 @@ from typing import Any
 
 from melfront.corpus.inputs.archives import open_parquet
 from melfront.corpus.inputs.columns import TIMES, Column, Columns, find_columns, names_for, warn_of_unused_columns
-from melfront.corpus.inputs.paths import locate
-from melfront.corpus.inputs.reading import Reading
+from melfront.corpus.inputs.reading import Reading, locate
 from melfront.corpus.inputs.rows import Row, items_from, parse_row
 from melfront.corpus.items import Item, Member, Refused
 from melfront.extras import require

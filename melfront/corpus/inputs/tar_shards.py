@@ -15,7 +15,6 @@ from melfront.corpus.inputs.archives import STREAM_ERRORS
 from melfront.corpus.items import Item, Member, PassedOver, Refused, is_audio_name
 
 SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz")
-OTHER_ARCHIVES = (".zip", ".7z", ".rar", ".zst", ".lz4")
 _MAGIC = {b"\x1f\x8b": "gz", b"BZh": "bz2", b"\xfd7zXZ\0": "xz"}
 _DECOMPRESSORS: dict[str, Callable[[], Any]] = {
     "gz": lambda: zlib.decompressobj(16 + zlib.MAX_WBITS),

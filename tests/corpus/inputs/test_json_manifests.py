@@ -52,7 +52,7 @@ def test_keys_that_the_user_names_may_be_optional(tmp_path):
         ('{"path": "a.wav"}\n{', "line 2 is not valid JSON"),
         ('{"path": "a.wav"}\n{"text": "hi"}', "line 2 must be an object with"),
         ('[{"path": "a.wav"}, 3]', "entry 2 must be an object with"),
-        ('{"path": ["a.wav", "b.wav"]}', "has no path"),
+        ('{"path": ["a.wav", "b.wav"]}', "is a list of 2 entries"),
         ('{"path": "a.wav", "offset": true}', "offset is True"),
         ('{"u": {"wav": {"files": ["a.wav", "b.wav"]}}}', "must name one file"),
         ("[" * 100_000 + "]" * 100_000, "deeper than the limit"),

@@ -78,7 +78,7 @@ def test_ordinary_columns_are_not_taken_for_times(tmp_path):
     [
         ("a.wav,hello\nb.wav,there\n", "--columns path=1"),
         ("a.wav,wav\nb.wav,wav\n", "needs a header row"),
-        ("id,recording,start,end\nu1,a.wav,0:01,0:03\n", "--columns path=NAME"),
+        ("id,recording,start,end\nu1,a.wav,0:01,0:03\n", "--columns path=recording"),
         ("path,offset\na.wav,soon", "line 2: offset is 'soon'"),
         ("path,offset\na.wav,-1", "line 2: offset is '-1'"),
         ("path,offset\na.wav,nan", "line 2: offset is 'nan'"),
