@@ -205,6 +205,14 @@ class Speech2Text(Extractor):
 
 _EXTRACTORS = {f"{kind.__name__}FeatureExtractor": kind for kind in (Whisper, Parakeet, SeamlessM4T, AST, Speech2Text)}
 
+# Keywords of an extractor's call, and what takes their place here.
+_LONG_AUDIO = "The batch is as long as the waveform that you pass. Whisper's is cut or padded unless duration=None."
+_CALL_KEYWORDS = {
+    **dict.fromkeys(("truncation", "padding", "max_length", "pad_to_multiple_of"), _LONG_AUDIO),
+    **dict.fromkeys(("return_tensors", "device"), "The module returns torch tensors, on the waveform's device."),
+    "sampling_rate": "The module takes audio at the extractor's own rate.",
+}
+
 
 def from_transformers(
     extractor: Any, *, return_attention_mask: bool | None = None, **overrides: Unpack[FrontEndOptions]
@@ -224,6 +232,8 @@ def from_transformers(
     kind = type(extractor)  # by its exact class: a subclass may compute anything
     if kind.__name__ not in _EXTRACTORS or not kind.__module__.startswith("transformers."):
         raise TypeError(f"cannot convert {kind.__name__}; these can be: transformers' {', '.join(_EXTRACTORS)}")
+    if name := next((name for name in overrides if name in _CALL_KEYWORDS), None):
+        raise TypeError(f"from_transformers has no option {name!r}. {_CALL_KEYWORDS[name]}")
     _require(extractor, padding_side="right")
     with_mask = optional(flag)("return_attention_mask", return_attention_mask)
     if with_mask is None:

@@ -143,6 +143,9 @@ def test_what_cannot_be_honoured_is_named():
     ):
         with pytest.raises((TypeError, ValueError), match=name):
             melfront.from_transformers(extractor)
+    for keyword in ({"truncation": False}, {"padding": "longest"}, {"max_length": 16000}):
+        with pytest.raises(TypeError, match="duration=None"):
+            melfront.from_transformers(extractor_of("Whisper"), **keyword)
     with pytest.raises(ValueError, match="mono"):
         melfront.from_transformers(extractor_of("AST"))(torch.zeros(3, 2, 8000))
 
