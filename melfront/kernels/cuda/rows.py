@@ -26,6 +26,8 @@ class _Rows:
     def __init__(self, features: Tensor, counts: Tensor | None) -> None:
         self.rows, self.frames = features.shape[-2:]
         self.all_rows = features.shape[:-1].numel()
+        if max(self.frames, self.all_rows) > MOST_FRAMES:
+            raise ValueError(f"the CUDA kernels take at most {MOST_FRAMES:,} rows or frames: use backend='portable'")
         self.counts = None if counts is None else counts.contiguous()
 
     def tiles(self, width: int, size: int = TILE) -> int:

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from melfront.kernels.op import Kernel, Op, require_frames
+from melfront.kernels.cuda import rows
+from melfront.kernels.op import Kernel, Op, Probe, require_frames
+from melfront.kernels.ops.frames import cuda_kernel, on_top_rows
+from melfront.kernels.probe import example_frames
 from melfront.portable.cmvn import standardise
 
 
@@ -13,6 +16,7 @@ class CMVNPlan(NamedTuple):
     unbiased: bool = False
     eps: float = 1e-10
     eps_mode: str = "floor"
+    top: int = 0  # if above 0, only so many rows are normalised
 
 
 class CMVNInputs(NamedTuple):
@@ -27,7 +31,8 @@ class CMVNInputs(NamedTuple):
 
     def portable(self, plan: CMVNPlan) -> Tensor:
         scaling = plan.variance, plan.unbiased, plan.eps, plan.eps_mode
-        return standardise(self.features, self.counts, *scaling, window=0, min_window=0, center=False)
+        no_window = 0, 0, False
+        return on_top_rows(standardise, plan.top, *self, *scaling, *no_window)
 
 
 CMVN = Op(
@@ -40,5 +45,7 @@ CMVN = Op(
             fields=("variance", "unbiased", "eps", "eps_mode"),
             gradients=("features",),
         ),
+        "cuda": cuda_kernel(rows.cmvn, rows.cmvn_adjoint, ("variance", "unbiased", "eps", "eps_mode", "top")),
     },
+    probe=Probe(lambda *_: CMVNInputs(*example_frames())),
 )

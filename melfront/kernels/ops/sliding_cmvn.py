@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from melfront.kernels.op import Op, require_frames
+from melfront.kernels.cuda import rows
+from melfront.kernels.op import Op, Probe, require_frames
+from melfront.kernels.ops.frames import cuda_kernel, on_top_rows
+from melfront.kernels.probe import example_frames
 from melfront.portable.cmvn import standardise
 
 
@@ -16,6 +19,7 @@ class SlidingCMVNPlan(NamedTuple):
     unbiased: bool = False
     eps: float = 1e-10
     eps_mode: str = "floor"
+    top: int = 0  # if above 0, only so many rows are normalised
 
 
 class SlidingCMVNInputs(NamedTuple):
@@ -32,12 +36,24 @@ class SlidingCMVNInputs(NamedTuple):
 
     def portable(self, plan: SlidingCMVNPlan) -> Tensor:
         scaling = plan.variance, plan.unbiased, plan.eps, plan.eps_mode
-        return standardise(self.features, self.counts, *scaling, plan.window, plan.min_window, plan.center)
+        return on_top_rows(standardise, plan.top, *self, *scaling, plan.window, plan.min_window, plan.center)
+
+
+def _probed(plan: SlidingCMVNPlan) -> SlidingCMVNPlan:
+    """Over two frames the gradient is 0, and a probe would compare nothing but rounding."""
+    return plan._replace(window=max(plan.window, 8), min_window=max(plan.min_window, 8))
 
 
 SLIDING_CMVN = Op(
     "sliding_cmvn",
     SlidingCMVNInputs,
     SlidingCMVNPlan,
-    {},
+    {
+        "cuda": cuda_kernel(
+            rows.cmvn,
+            rows.cmvn_adjoint,
+            ("window", "min_window", "center", "variance", "unbiased", "eps", "eps_mode", "top"),
+        ),
+    },
+    probe=Probe(lambda *_: SlidingCMVNInputs(*example_frames()), smaller_plan=_probed),
 )
