@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from melfront.config.plan import Plan, encode, without_limit
+from melfront.config.plan import FramePlan, Plan, encode, without_limit
 from melfront.kernels.ops.features import Operands
 from melfront.portable.cepstrum import peak
 from melfront.portable.framing import frame_counts, keep_frames
@@ -23,6 +23,13 @@ def _through_top_db(grad: Tensor, logs: Tensor, operands: Operands, plan: Plan) 
     return torch.where(raised, 0, grad).addcmul_(at_peak, share)
 
 
+def through_emphasis(wave_grad: Tensor, frames: FramePlan) -> Tensor:
+    """Turn the gradient of the pre-emphasised waveform into the waveform's, in place."""
+    if frames.signal_emphasis != 0:
+        wave_grad[:, :-1] -= frames.signal_emphasis * wave_grad[:, 1:]
+    return wave_grad
+
+
 def whole_backward(
     launch: Any, grad: Tensor, operands: Operands, plan: Plan, wanted: tuple[str, ...]
 ) -> dict[str, Tensor]:
@@ -32,6 +39,4 @@ def whole_backward(
         bands, key = operands._replace(dct=None), encode(without_limit(plan))
         grad, operands = _through_top_db(grad, launch.forward(bands, key), operands, plan), bands
     wave_grad, weight_grad = launch.backward(grad, operands, key, "wave" in wanted, "weights" in wanted)
-    if "wave" in wanted and plan.frames.signal_emphasis != 0:
-        wave_grad[:, :-1] -= plan.frames.signal_emphasis * wave_grad[:, 1:]
-    return {"wave": wave_grad, "weights": weight_grad}
+    return {"wave": through_emphasis(wave_grad, plan.frames) if "wave" in wanted else wave_grad, "weights": weight_grad}

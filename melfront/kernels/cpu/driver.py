@@ -65,6 +65,8 @@ def _describe_item(job: Job, item: Item, index: int) -> None:
     item.index, item.wave = index, batch.wave + index * batch.wave_pitch
     item.length, item.n_stored = length, min(n_stored, length)
     item.n_frames = max((length + framing.slack) // framing.hop, framing.min_frames) if length > 0 else 0
+    if batch.frame_counts:
+        item.n_frames = longs(batch.frame_counts)[index]
     item.n_chunks = max(item.n_frames // job.queue.chunk_frames, 1)
     item.first_silent = item.n_frames
     # Pre-emphasis reaches one sample into the silence, and the far end must mirror nothing but silence.

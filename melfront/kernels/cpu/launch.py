@@ -51,10 +51,13 @@ def _thread_count(points: int, chunks: int) -> int:
     return max(min(points // each, chunks, _MAX_TASKS, torch.get_num_threads()), 1)
 
 
-class _Call:
-    """Borrows a program, and points its job at the operands."""
+class Call:
+    """Borrows a program, and points its job at the operands. The frames follow from the samples, unless the batch's
+    `n_frames` and each item's `frame_counts` are given."""
 
-    def __init__(self, operands: Operands, key: str) -> None:
+    def __init__(
+        self, operands: Operands, key: str, n_frames: int | None = None, frame_counts: Tensor | None = None
+    ) -> None:
         self._operands = wave, lengths, window, residual, weights, dct = operands.laid_out()  # keeps copies alive
         if weights is None and dct is not None:
             raise ValueError("the Numba kernel takes a DCT only after filters")
@@ -72,7 +75,8 @@ class _Call:
         batch.wave, batch.wave_pitch = wave.data_ptr(), wave.stride(0) * wave.itemsize
         batch.lengths = 0 if lengths is None else lengths.data_ptr()
         batch.n_items, batch.n_samples = n_items, n_samples = wave.shape
-        batch.n_frames = n_frames = frame_count(n_samples, frames)
+        batch.n_frames = n_frames = frame_count(n_samples, frames) if n_frames is None else n_frames
+        self._frame_counts, batch.frame_counts = frame_counts, 0 if frame_counts is None else frame_counts.data_ptr()
         queue.item_chunks = item_chunks = n_frames // queue.chunk_frames or 1
         self.shape = n_items, batch.n_rows, n_frames
         self.threads = _thread_count(n_items * n_frames * frames.n_fft, n_items * item_chunks)
@@ -97,17 +101,29 @@ class _Call:
     def n_tasks(self) -> int:
         return min(self.batch.n_items * self.queue.item_chunks, _MAX_TASKS)
 
+    @property
+    def n_grad_columns(self) -> int:
+        """See `Gradients.n_columns`."""
+        frames = self.program.plan.frames
+        return self.batch.n_samples + (frames.duration > 0 and frames.signal_emphasis != 0)
+
     def run(self, lists: StepLists, parity: int = 0, parity_mask: int = 0) -> None:
         queue, self.program.job.steps = self.queue, lists
         queue.next_task, queue.next_thread, queue.n_tasks = 0, 0, self.n_tasks
         queue.parity, queue.parity_mask = parity, parity_mask
         threads.run(_entry(run_tasks), self.program.address, self.threads)
 
+    def run_in_turns(self, lists: StepLists) -> None:
+        """For steps that add to samples, which neighbouring chunks share: the even chunks, then the odd ones."""
+        in_turns = self.queue.item_chunks > 1
+        for parity in range(1 + in_turns):
+            self.run(lists, parity, int(in_turns))
+
     def finish(self) -> None:
         self._idle.append(self.program)
 
 
-def _forward_with_top_db(call: _Call, out: Tensor) -> None:
+def _forward_with_top_db(call: Call, out: Tensor) -> None:
     """The log bands of a few items and their peaks first, then the floor and the DCT."""
     batch, program, (n_items, n_rows, n_frames) = call.batch, call.program, call.shape
     n_bands, item_chunks = program.job.filters.n_bands, call.queue.item_chunks
@@ -126,7 +142,7 @@ def _forward_with_top_db(call: _Call, out: Tensor) -> None:
 
 
 def forward(operands: Operands, key: str) -> Tensor:
-    call = _Call(operands, key)
+    call = Call(operands, key)
     program, out = call.program, on_huge_pages(operands.window.new_empty(*call.shape))
     if 0 not in call.shape:
         call.batch.out = out.data_ptr()
@@ -140,10 +156,9 @@ def forward(operands: Operands, key: str) -> Tensor:
 
 def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_weights: bool) -> tuple[Tensor, Tensor]:
     """The gradients of the pre-emphasised waveform (see `Gradients`) and of the weights. An unneeded one is empty."""
-    call = _Call(operands, key)
+    call = Call(operands, key)
     program, grads, grad = call.program, call.program.job.grads, grad.resolve_neg().contiguous()
-    frames = program.plan.frames
-    grads.n_columns = call.batch.n_samples + (frames.duration > 0 and frames.signal_emphasis != 0)
+    grads.n_columns = call.n_grad_columns
     wave_grad = on_huge_pages(grad.new_empty((call.batch.n_items, grads.n_columns) if need_wave else 0))
     weight_grad = grad.new_zeros((program.job.filters.n_bands, program.job.spectrum.n_bins) if need_weights else 0)
     call.batch.out, grads.wave, grads.weights = grad.data_ptr(), wave_grad.data_ptr(), weight_grad.data_ptr()
@@ -152,9 +167,8 @@ def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_w
         lane_sums = grad.new_zeros(call.threads, n_packed // 2, LANES)
         task_sums = grad.new_zeros(call.n_tasks, n_packed)
         grads.lane_sums, grads.task_sums = lane_sums.data_ptr(), task_sums.data_ptr()
-    lists, in_turns = program.lists(Program.backward, need_wave, need_weights), need_wave and call.queue.item_chunks > 1
-    for parity in range(1 + in_turns):
-        call.run(lists, parity, int(in_turns))
+    run = call.run_in_turns if need_wave else call.run
+    run(program.lists(Program.backward, need_wave, need_weights))
     if need_weights:
         _entry(reduce_tasks)(program.address)
     call.finish()

@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from melfront.config.plan import Plan
 from melfront.kernels.cpu.compiler import step
-from melfront.kernels.cpu.fields import Offset
+from melfront.kernels.cpu.fields import Address, Offset
 from melfront.kernels.cpu.layout import Layout
 from melfront.kernels.cpu.records import Step, StepLists
-from melfront.kernels.cpu.schedule import radices
-from melfront.kernels.cpu.stages import dct, filters, logs, preprocessing, refine, rows, samples, spectrum
-from melfront.kernels.cpu.transform import Transform
+from melfront.kernels.cpu.schedule import complex_bins, radices
+from melfront.kernels.cpu.stages import bins, dct, filters, logs, preprocessing, refine, rows, samples, spectrum
+from melfront.kernels.cpu.transform import Adjoint, Transform
 from melfront.kernels.cpu.vector import LANES
 
 
@@ -39,7 +41,7 @@ class Program(Layout):
         """Whether this call's bins can go straight to their bands, with no spectrum between."""
         return self._may_route and self.job.by_bin.n_others == 0
 
-    def lists(self, build: Callable[..., Steps], *arguments: bool) -> StepLists:
+    def lists(self, build: Callable[..., Steps], *arguments: int) -> StepLists:
         """The steps that the method `build` gives, made once."""
         key = build, arguments, self.routed
         if key not in self._lists:
@@ -88,6 +90,36 @@ class Program(Layout):
             silent_tile=silent,
             task=[step(filters.reduce_lanes)] if need_weights else [],
         )
+
+    # The complex spectrum
+
+    def analysis(self, inset: int, as_inverse: bool) -> Steps:
+        """From samples to complex bins. `as_inverse` makes this the gradient of the inverse."""
+        places, matrices, _ = self._bin_tables(inset, as_inverse)
+        steps = [*self._frames(), *self._transform.complex_forward(), step(bins.write_bins, places, matrices)]
+        return Steps(chunk=[step(bins.clear_padded_bins)], tile=steps, silent_tile=steps[-1:], task=[])
+
+    def synthesis(self, inset: int, as_inverse: bool, in_rows: bool) -> Steps:
+        """The adjoint of `analysis`. `in_rows` says that each bin's frames lie side by side in memory."""
+        places, matrices, mirror_images = self._bin_tables(inset, as_inverse)
+        steps = [
+            step(bins.read_bin_rows if in_rows else bins.read_bins, places, matrices),
+            step(bins.clear_mirror_images, self.keep_indices(mirror_images), len(mirror_images)),
+            *self._to_samples(self._transform.complex_adjoint(fetches_bins=not in_rows)),
+        ]
+        silent = [step(samples.finish_wave_grad)] if self.plan.frames.duration else []
+        return Steps(chunk=[step(samples.start_wave_grad)], tile=steps, silent_tile=silent, task=[])
+
+    def rescale_ends(self) -> Steps:
+        return Steps(chunk=[step(bins.rescale_ends)], tile=[], silent_tile=[], task=[])
+
+    def _bin_tables(self, inset: int, as_inverse: bool) -> tuple[Address, Address, np.ndarray]:
+        """The inverse DFT is the DFT's adjoint over n_fft, with each bin that has a mirror image counted twice."""
+        n_fft = self.plan.frames.n_fft
+        places, matrices, mirror_images = complex_bins(n_fft, LANES, inset)
+        if as_inverse:
+            matrices = matrices * np.where(2 * np.arange(len(places)) % n_fft, 2, 1)[:, None, None] / n_fft
+        return self.keep_indices(places), self.keep(np.ascontiguousarray(matrices, np.float32)), mirror_images
 
     # The forward stages, in order
 
@@ -172,10 +204,13 @@ class Program(Layout):
             steps.append(step(spectrum.to_magnitude_adjoint))
         elif self.has_any_power:
             steps.append(step(spectrum.to_any_power_adjoint))
-        adjoint, offsets, pitch = self._transform.adjoint(self.routed)
-        steps += adjoint
+        return [*steps, *self._to_samples(self._transform.adjoint(self.routed))]
+
+    def _to_samples(self, adjoint: Adjoint) -> list[Step]:
+        areas, energy, steps = self._areas, self.plan.energy, [*adjoint.steps]
         if energy == "windowed":
             steps += [*self._preprocess(areas.scratch), step(preprocessing.windowed_energy_adjoint)]
         if self.is_preprocessed:
             steps.append(step(preprocessing.preprocess_frames_adjoint, with_raw_energy=energy == "raw"))
-        return [*steps, step(samples.overlap_add, block_offsets=self.keep_indices(offsets[::LANES]), row_pitch=pitch)]
+        blocks = self.keep_indices(adjoint.block_offsets)
+        return [*steps, step(samples.overlap_add, block_offsets=blocks, row_pitch=adjoint.row_pitch)]

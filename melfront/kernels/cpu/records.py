@@ -207,6 +207,7 @@ class Batch(Structure):
     lengths: Address  # int64
     n_items: Count
     n_samples: Count
+    frame_counts: Address  # int64; for the inverse, whose frames need not follow from its samples
     out: Address  # (items, rows, frames): the features or, backward, their gradient
     n_rows: Count
     n_frames: Count
@@ -216,11 +217,22 @@ class Batch(Structure):
 
 @record
 class Gradients(Structure):
-    wave: Address  # (items, n_columns): of the pre-emphasised waveform
+    wave: Address  # (items, n_columns): of the pre-emphasised waveform; or the inverse's result
     n_columns: Count  # the samples, and one more where pre-emphasis carries the last into a duration's silence
     weights: Address  # (bands, bins)
     lane_sums: Address  # (threads, n_packed / 2, LANES): the packed weights' gradient in the task at hand
     task_sums: Address  # (tasks, n_packed)
+
+
+@record
+class ComplexBins(Structure):
+    """A complex spectrum or its gradient, as (items, frames, bins, 2)."""
+
+    values: Address
+    item_pitch: Count  # in floats
+    frame_pitch: Count
+    bin_pitch: Count
+    least_overlap: Float  # the inverse makes a sample 0 if its squared windows sum to no more
 
 
 @record
@@ -242,6 +254,7 @@ class Job(Structure):
     constants: Constants
     batch: Batch
     grads: Gradients
+    bins: ComplexBins
 
 
 # Where one thread stands

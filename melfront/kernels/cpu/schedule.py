@@ -149,3 +149,30 @@ def _folded(bins: np.ndarray, n_fft: int, first: int, second: int) -> np.ndarray
     own, other = (one % (first * second) * n_fft + one for one in (bins, mirrored))
     repeated = (2 * bins % first == 0) & (own > other)
     return np.where(repeated, n_fft // 2 + 1, np.minimum(bins, mirrored))
+
+
+class ComplexBins(NamedTuple):
+    places: np.ndarray  # (bins,): the complex value that holds each bin after the last pass, in floats
+    matrices: np.ndarray  # (bins, 2, 2): from that value's real and imaginary parts to the bin's
+    mirror_images: np.ndarray  # the places of the other values, which only repeat a bin
+
+
+def complex_bins(n_fft: int, lanes: int, inset: int) -> ComplexBins:
+    """How to read the spectrum, with its true phase, of a window that starts `inset` samples into its frame."""
+    first, *rest = radices(n_fft)
+    bins, pitch = np.arange(n_fft // 2 + 1), group_pitch(n_fft, lanes)
+    is_mirrored = (bins % first > first // 2) | (_folded(bins, n_fft, first, rest[0]) != bins)
+    frequency = np.where(is_mirrored, n_fft - bins, bins)
+    places, delay = frequency % first * pitch, frequency * inset  # the delay is in turns / n_fft
+    span, weight = n_fft // first, first
+    for radix in rest:
+        span //= radix
+        places += frequency // weight % radix * 2 * lanes * span
+        delay += frequency % weight * span * untwiddled(radix)  # what this pass left out of its twiddles
+        weight *= radix
+    angles = 2 * np.pi * (delay % n_fft) / n_fft
+    matrices = np.array([[np.cos(angles), np.sin(angles)], [-np.sin(angles), np.cos(angles)]]).transpose(2, 0, 1)
+    matrices[is_mirrored, 1] *= -1
+    matrices[2 * bins % n_fft == 0, 1] = 0  # these bins are real
+    every_place = pitch * np.arange(first // 2 + 1)[:, None] + 2 * lanes * np.arange(n_fft // first)
+    return ComplexBins(places, matrices, np.setdiff1d(every_place, places))

@@ -1,6 +1,7 @@
 """The FFT and its adjoint, as steps."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from melfront.kernels.cpu.stages.fft_memory import Variant
 from melfront.kernels.cpu.vector import LANES
 
 _CACHED_FLOATS = 5400  # about two thirds of a first-level cache
+
+
+class Adjoint(NamedTuple):
+    """The steps that end in the frames' gradient, and where they leave it."""
+
+    steps: list[Step]
+    block_offsets: np.ndarray  # of each run of LANES samples
+    row_pitch: int  # from one sample to the next in such a run
 
 
 class Transform:
@@ -52,16 +61,22 @@ class Transform:
             factors=factors,
         )
 
-    def _first_pass(self, kind: str, origin: Offset, places: np.ndarray, float64: bool = False) -> Step:
+    def _first_pass(
+        self, kind: str, origin: Offset, places: np.ndarray, float64: bool = False, fetches_bins: bool = False
+    ) -> Step:
         period, skip = schedule.repetition(places)
         listed, gap = schedule.repetition(places[:, :period])
         listed, gap = (1, gap) if listed == 1 and gap else (period, 0)
-        variant = Variant(kind, self._radix, self._pitch, places.shape[1], period, skip, gap, float64)
+        variant = Variant(
+            kind, self._radix, self._pitch, places.shape[1], period, skip, gap, float64, fetches_bins=fetches_bins
+        )
         window = self._job.window.values_float64 if float64 else self._job.window.values
         return self._step(variant, origin, schedule.first_offsets(places[:, :listed], LANES), window)
 
     def _complex_pass(self, variant: Variant, one: schedule.Pass, groups: list[int], origin: Offset) -> Step:
         offsets, factors = (table[groups].reshape(-1, table.shape[-1]) for table in (one.offsets, one.factors))
+        if variant.kind.startswith("middle"):  # as the last pass of a complex spectrum, it writes no rows
+            offsets = offsets[:, :1]
         rows, needed = offsets.shape[1] - 1, np.full(len(offsets), True)
         if variant.kind in ("last", "last_kept"):  # some butterflies yield only mirror images
             needed &= (offsets[:, 1:] < self._job.spectrum.n_rows * LANES).any(1)
@@ -70,15 +85,25 @@ class Transform:
         twiddles = self._layout.keep(factors[needed].astype(np.float64 if variant.float64 else np.float32))
         return self._step(variant._replace(rows=rows, period=rows), origin, offsets[needed], twiddles)
 
-    def _complex_passes(self, middle: str, last: str, origin: Offset, float64: bool, routed: bool) -> list[Step]:
+    def _complex_passes(
+        self,
+        middle: str,
+        last: str,
+        origin: Offset,
+        float64: bool = False,
+        routed: bool = False,
+        fetches_bins: bool = False,
+    ) -> list[Step]:
         """With 16 lanes, a few groups at a time, which then stay in the cache from one pass to the next. Narrower
         vectors come from the second-level cache fast enough, and gain more from long loops."""
         *others, final = self._passes
         groups, steps = list(range(len(final.offsets))), []
         variants = [Variant(middle, one.radix, one.stride, float64=float64) for one in others]
-        variants.append(Variant(last, final.radix, final.stride, float64=float64, routed=routed))
+        variants.append(
+            Variant(last, final.radix, final.stride, float64=float64, routed=routed, fetches_bins=fetches_bins)
+        )
         passes = list(zip(variants, self._passes))
-        if self._radix % 2 == 0 and not float64 and (middle == "middle" if others else last == "last"):
+        if self._radix % 2 == 0 and not float64 and variants[0].kind in ("middle", "last"):
             real = [groups.pop(0), groups.pop()]
             steps.append(self._real_groups_pass(variants[0], origin))
             steps += [self._complex_pass(*pair, real, origin) for pair in passes[1:]]
@@ -90,31 +115,48 @@ class Transform:
     def _real_groups_pass(self, variant: Variant, origin: Offset) -> Step:
         """The pass after the first for groups 0 and R/2, which are real: one butterfly does both."""
         variant = variant._replace(kind=f"{variant.kind}_real", skip=self._radix // 2 * self._pitch)
-        if len(self._passes) > 1:
-            return self._step(variant, origin, self._passes[0].offsets[0])
+        if variant.kind == "middle_real":
+            return self._step(variant, origin, self._passes[0].offsets[0, :, :1])
         offsets = np.array([[0, self._real_routes] if variant.routed else [0, *self._real_rows]])
         rows = len(self._real_rows)
         return self._step(variant._replace(rows=rows, period=rows), origin, offsets)
 
+    def _from_samples(self, float64: bool = False) -> Step:
+        layout, samples = self._layout, self._samples
+        if layout.is_preprocessed:
+            return self._first_pass("first", 0, layout.frame_offsets[samples], float64)
+        # Past the window: any sample, times 0.
+        places = layout.table_offsets[np.where(samples < layout.plan.frames.win, samples, 0)]
+        return self._first_pass("first", SAMPLE_TABLE, places, float64)
+
+    def _to_frames(self, passes: list[Step], fetches_bins: bool = False) -> Adjoint:
+        """The complex passes in reverse, then the first pass's adjoint."""
+        if self._layout.is_preprocessed or len(self._samples) % LANES:
+            places, pitch = self._job.areas.frame_grad + LANES * np.arange(self._samples.size), LANES
+        else:  # each butterfly overwrites its own inputs, which are in the cache
+            places, pitch = self._layout.frame_offsets[: self._samples.size], 2 * LANES
+        first = self._first_pass("first_adjoint", 0, places[self._samples], fetches_bins=fetches_bins)
+        return Adjoint([*passes[::-1], first], places[::LANES], pitch)
+
     def forward(self, keep: bool = False, float64: bool = False, routed: bool = False) -> list[Step]:
         """From the samples to the power spectrum or, if `routed`, to the bands. With `keep`, the complex spectrum
         stays for the adjoint."""
-        layout, samples = self._layout, self._samples
-        if layout.is_preprocessed:
-            first = self._first_pass("first", 0, layout.frame_offsets[samples], float64)
-        else:  # past the window: any sample, times 0
-            places = layout.table_offsets[np.where(samples < layout.plan.frames.win, samples, 0)]
-            first = self._first_pass("first", SAMPLE_TABLE, places, float64)
         last = "last_kept" if keep else "last"
-        return [first, *self._complex_passes("middle", last, self._job.areas.power, float64, routed)]
+        return [
+            self._from_samples(float64),
+            *self._complex_passes("middle", last, self._job.areas.power, float64, routed),
+        ]
 
-    def adjoint(self, routed: bool) -> tuple[list[Step], np.ndarray, int]:
-        """From the gradient of the power or, if `routed`, of the bands to the frames'. Also each sample's offset, and
-        their pitch in a run of LANES."""
-        areas = self._job.areas
-        if self._layout.is_preprocessed or len(self._samples) % LANES:
-            places, pitch = areas.frame_grad + LANES * np.arange(self._samples.size), LANES
-        else:  # each butterfly overwrites its own inputs, which are in the cache
-            places, pitch = self._layout.frame_offsets[: self._samples.size], 2 * LANES
-        steps = self._complex_passes("middle_adjoint", "last_adjoint", areas.power_grad, False, routed)[::-1]
-        return [*steps, self._first_pass("first_adjoint", 0, places[self._samples])], places, pitch
+    def adjoint(self, routed: bool) -> Adjoint:
+        """From the gradient of the power or, if `routed`, of the bands to the frames'."""
+        return self._to_frames(
+            self._complex_passes("middle_adjoint", "last_adjoint", self._job.areas.power_grad, routed=routed)
+        )
+
+    def complex_forward(self) -> list[Step]:
+        """From the samples to the complex values that `schedule.complex_bins` describes."""
+        return [self._from_samples(), *self._complex_passes("middle", "middle", 0)]
+
+    def complex_adjoint(self, fetches_bins: bool) -> Adjoint:
+        passes = self._complex_passes("middle_adjoint", "middle_adjoint", 0, fetches_bins=fetches_bins)
+        return self._to_frames(passes, fetches_bins)

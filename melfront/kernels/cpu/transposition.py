@@ -44,6 +44,12 @@ def interleave(builder: Any, left: Any, right: Any) -> Any:
     return cgutils.pack_array(builder, _exchange(builder, left, right, _INTERLEAVED, 2))
 
 
+@primitive(types.UniTuple(vector, 2), vector, vector)
+def deinterleave(builder: Any, left: Any, right: Any) -> Any:
+    """The even lanes of `left` and then of `right`; and their odd lanes."""
+    return cgutils.pack_array(builder, _exchange(builder, left, right, list(range(0, 2 * LANES, 2)), 1))
+
+
 def _columns(builder: Any, source: Any, pitch: Any, read: Any = load) -> list[Any]:
     rows = [read.emit(builder, *place) for place in _rows(builder, source, pitch)]
     # Each round pairs the rows that differ in one bit. Blocks of four lanes change places, and then interleave.

@@ -117,9 +117,13 @@ def serves_size(n_fft: int) -> bool:
     return n_fft >= 16 and _PRIMORIAL**16 % n_fft == 0  # no size holds a prime more than 16 times
 
 
+def why_not_numba_size(n_fft: int) -> str:
+    return "" if serves_size(n_fft) else f"n_fft={n_fft} is below 16, or has a prime factor above 31"
+
+
 def _why_not_numba(plan: Plan, sizes: Sizes) -> str:
-    if not serves_size(plan.frames.n_fft):
-        return f"n_fft={plan.frames.n_fft} is below 16, or has a prime factor above 31"
+    if reason := why_not_numba_size(plan.frames.n_fft):
+        return reason
     if sizes.n_bands is None and (plan.log_place != "none" or plan.energy != "none"):
         return "without filters, the Numba kernel takes no logarithm and no energy"
     return _why_not_fused(plan)

@@ -6,6 +6,7 @@ schedule.py lays out the tables that drive them.
 import functools
 import itertools
 import json
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -154,6 +155,9 @@ def fft_pass(variant: Variant) -> Callable[..., None]:
     factor_bytes = (8 if float64 else 4) * (variant.rows if is_first else 2 * untwiddled(variant.radix))
     vectors = variant.radix * (1 if is_first else 2)
     lines = 0 if float64 or variant.kind.endswith("adjoint") else prefetches(vectors, LANES)
+    fetches_bins = variant.fetches_bins
+    if fetches_bins:
+        lines = math.ceil(vectors * LANES / 32)  # a line holds 16 floats
 
     def stage(
         job: Job,
@@ -167,7 +171,7 @@ def fft_pass(variant: Variant) -> Callable[..., None]:
     ) -> None:
         rows = at(work, (tile.table if origin == SAMPLE_TABLE else origin) + (tile.first_lane if float64 else 0))
         bands, routes = at(work, job.areas.bands), floats(job.by_bin.routes)
-        ahead, stride = floats(tile.prefetch), job.spectrum.prefetch_stride if lines else 0
+        ahead, stride = floats(tile.prefetch), 16 if fetches_bins else job.spectrum.prefetch_stride if lines else 0
         tile.prefetch += 4 * stride * lines * n_butterflies
         following = at(work, ints(offsets)[0])  # read a butterfly early, so that no load waits for it
         for index in range(n_butterflies):

@@ -34,6 +34,7 @@ class Variant(NamedTuple):
     gap: int = 0  # if the rows of a period lie evenly, only the first has an offset
     float64: bool = False  # half the lanes, in float64
     routed: bool = False  # the last pass adds to the bands, or its adjoint reads their gradient
+    fetches_bins: bool = False  # an adjoint pass prefetches its half of the next tile's complex spectrum
 
 
 class Memory(VectorAlgebra):
