@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from melfront.layers.pcen import PCEN
-from melfront.layers.pipeline import split_stages
+from melfront.layers.pipeline import chain_of
 
 
 def _tensors(checkpoint: Any, prefix: str = "") -> Iterator[tuple[str, torch.Tensor]]:
@@ -52,12 +51,12 @@ def load_learned(module: nn.Module, path: str | os.PathLike[str]) -> None:
     The file is read as tensors alone, so it cannot run code.
     """
     found = _read(Path(path))
-    front_end, stages = split_stages(module)
+    _, front_end, stages = chain_of(module)
     banks = {key: values for key, values in found.items() if key.endswith(".filterbank.offsets")}
     wanted: list[tuple[nn.Module, dict[str, torch.Tensor], tuple[int, ...]]] = [
         (stage, {k: v for k, v in found.items() if k.endswith(".offsets") and v.dim() == 2}, stage.offsets.shape)
         for stage in stages
-        if isinstance(stage, PCEN) and stage.learnable
+        if getattr(stage, "learnable", False)
     ]
     if banks or not wanted:
         wanted.append((front_end.filterbank, banks, (front_end.filterbank.n_mels + 1,)))

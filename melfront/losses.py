@@ -12,14 +12,11 @@ from melfront.config.loss import LossConfig, LossOptions, LossPresetOptions
 from melfront.config.options import documented
 from melfront.config.plan import FramePlan, frame_plan
 from melfront.config.stft import STFTConfig
-from melfront.layers.cmvn import CMVN
-from melfront.layers.deltas import Deltas
-from melfront.layers.inputs import as_lengths, as_rows, as_waveform
-from melfront.layers.mfcc import MFCC, LogMel, MelSpectrogram
-from melfront.layers.pad_frames import PadFrames
-from melfront.layers.pipeline import Pipeline
+from melfront.layers.base import Stage, traits_of
+from melfront.layers.compat.adapter import Adapter
+from melfront.layers.inputs import as_lengths, as_rows, as_waveform, is_readable
+from melfront.layers.mfcc import LogMel, MelSpectrogram
 from melfront.layers.presets import without_band_warning
-from melfront.layers.stack_frames import StackFrames
 from melfront.layers.stft import STFT
 from melfront.portable.framing import frames_of, keep_frames
 from melfront.presets.losses import SHARED
@@ -54,16 +51,30 @@ class ReflectThenZeros(nn.Module):
         return torch.where(lengths > 0, lengths + 2 * self.added, 0)
 
 
+def _check_signs(scale: nn.Module, takes_logarithms: bool) -> None:
+    """Refuse a scale that would take a logarithm or a root of a negative value, and so give NaN."""
+    signed = ""  # the last layer so far that can give one
+    for layer in scale.modules():
+        traits, name = traits_of(layer), type(layer).__name__
+        if signed and traits.needs_nonnegative:
+            raise ValueError(f"{name} would give NaN, as {signed} before it gives negative values: use MelSpectrogram")
+        if traits.gives_negative and not signed:
+            signed = name
+    if signed and takes_logarithms:
+        raise ValueError(
+            f"{signed} gives negative values, such as logarithms already are: use l1 and l2, not log_l1 and log_l2"
+        )
+
+
 def _check_scales(scales: list[Any], config: LossConfig) -> None:
     if not scales:
         raise ValueError("layers is empty: give one for each scale")
-    for layer in scales:
-        if isinstance(layer, StackFrames | PadFrames) or not hasattr(layer, "frame_lengths"):
-            raise TypeError(f"a loss takes STFT, MelSpectrogram, LogMel, MFCC or Pipeline, not {type(layer).__name__}")
-        if config.takes_logarithms and any(isinstance(part, LogMel | MFCC) for part in layer.modules()):
-            raise ValueError("LogMel and MFCC are logarithms already: use l1 and l2, not log_l1 and log_l2")
-        if config.takes_logarithms and any(isinstance(part, CMVN | Deltas) for part in layer.modules()):
-            raise ValueError("CMVN and Deltas give negative values: use l1 and l2, not log_l1 and log_l2")
+    for scale in scales:
+        if isinstance(scale, Stage) or not (hasattr(scale, "frame_lengths") or hasattr(scale, "forward_with_lengths")):
+            raise TypeError(f"a loss takes STFT, MelSpectrogram, LogMel, MFCC or Pipeline, not {type(scale).__name__}")
+        if drawn := [type(layer).__name__ for layer in scale.modules() if traits_of(layer).is_random]:
+            raise ValueError(f"{drawn[0]} would change the estimate and the target in different ways: leave it out")
+        _check_signs(scale, config.takes_logarithms)
     if len(rates := {getattr(layer, "sample_rate", None) for layer in scales} - {None}) > 1:
         raise ValueError(f"every scale sees the same waveform, but their sample rates are {rates}: give one")
 
@@ -88,10 +99,20 @@ class SpectralLoss(nn.Module):
         scales = list(layers) if isinstance(layers, Iterable) and not isinstance(layers, nn.Sequential) else [layers]
         _check_scales(scales, config)
         self.layers = nn.ModuleList(scales)  # type: ignore[arg-type]
-        self._has_stages = any(isinstance(layer, Pipeline) for layer in scales)
+        self._inspect_scales()
         self.l1, self.l2, self.convergence = config.l1, config.l2, config.convergence
         self.log_l1, self.log_l2 = config.log_l1, config.log_l2
         self.floor, self.offset = config.floor, config.offset
+
+    def _inspect_scales(self) -> None:
+        parts = [part for scale in self.layers for part in scale.modules()]
+        self.adapters = nn.ModuleList(map(Adapter, self.layers))
+        self._has_stages = any(isinstance(part, nn.ModuleList) for part in parts)
+        self._hides_padding = any(traits_of(part).hides_padding for part in parts)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._inspect_scales()
 
     @classmethod
     def preset(cls, name: str, **overrides: Unpack[LossPresetOptions]) -> Self:
@@ -113,19 +134,31 @@ class SpectralLoss(nn.Module):
             remedy = "cut one" if estimate.dim() == target.dim() else "squeeze or unsqueeze one"
             raise ValueError(f"the estimate is {list(estimate.shape)} but the target {list(target.shape)}: {remedy}")
         sizes = as_lengths(lengths, estimate, 1)
+        estimate, target = as_rows(estimate), as_rows(target)
         if sizes is not None:
             sizes = sizes.reshape(-1)
-        estimate, target = as_rows(estimate), as_rows(target)
+        elif self._hides_padding:  # only the lengths tell which frames count
+            sizes = torch.full([estimate.shape[0]], estimate.shape[1], dtype=torch.long, device=estimate.device)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if len(self.adapters) != len(self.layers):  # a ModuleList, which anyone may extend
+                self._inspect_scales()
         # One scale at a time, so that only its differences outlive it.
         terms: list[Tensor] = []
-        for layer in self.layers:
-            counts = None if sizes is None else layer.frame_lengths(sizes)  # type: ignore[operator]
-            terms.append(self._distance(layer(estimate, sizes), layer(target, sizes), counts))
+        for layer, adapter in zip(self.layers, self.adapters):
+            if adapter.gives_lengths:
+                features, counts = layer.forward_with_lengths(estimate, sizes)  # type: ignore[operator]
+            else:
+                features = layer(estimate, sizes)
+                counts = None if sizes is None else layer.frame_lengths(sizes)  # type: ignore[operator]
+            terms.append(self._distance(features, layer(target, sizes), counts))
         return torch.stack(terms).sum()
 
     def _distance(self, estimate: Tensor, target: Tensor, counts: Tensor | None) -> Tensor:
         if self._has_stages:  # one of them, such as a convolution, may write past an item's end
             estimate, target = keep_frames(estimate, counts), keep_frames(target, counts)
+            if self.floor == 0 and (self.log_l1 > 0 or self.log_l2 > 0):
+                _require_positive(estimate, self.offset)
+                _require_positive(target, self.offset)
         # Past an item's end both hold the same values, so only the divisors need `counts`.
         if self.floor > 0:
             estimate, target = estimate.clamp(min=self.floor), target.clamp(min=self.floor)
@@ -144,6 +177,12 @@ class SpectralLoss(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value:g}" for name in LossConfig.names() if (value := getattr(self, name)))
+
+
+def _require_positive(features: Tensor, offset: float) -> None:
+    """What someone else's stage gives cannot be known before it has run. On a GPU, looking would wait for it."""
+    if is_readable(features) and features.numel() > 0 and float(features.detach().min()) + offset <= 0:
+        raise ValueError("a stage gives negative values, which have no logarithm: give a floor, or use l1 and l2")
 
 
 def _weighted_sum(difference: Tensor, l1: float, l2: float) -> Tensor:

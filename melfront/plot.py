@@ -1,6 +1,5 @@
 """Pictures of a front-end. Each function returns a matplotlib Figure."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,7 @@ from melfront.extras import require
 from melfront.layers.cmvn import CMVN
 from melfront.layers.filterbank import MelFilterbank
 from melfront.layers.inputs import as_waveform
-from melfront.layers.pipeline import split_stages
-from melfront.layers.stack_frames import StackFrames
+from melfront.layers.pipeline import chain_of, split_stages
 
 __all__ = ["filterbank", "stages"]
 _RANGE_DB = 80
@@ -32,7 +30,7 @@ def _edges(centres: np.ndarray, step: float) -> np.ndarray:
 @torch.no_grad()
 def stages(module: nn.Module, waveform: Tensor) -> Any:
     """The waveform, spectrogram, mel bands and standardised features of one clip, against seconds and Hz."""
-    (front_end, later), wave = split_stages(module), as_waveform(waveform)
+    (front_end, _), wave = split_stages(module), as_waveform(waveform)
     if wave.numel() != wave.shape[-1]:
         raise ValueError(f"waveform must be one mono clip, not {list(wave.shape)}")
     wave, frames, rate = wave.flatten(), front_end.plan.frames, front_end.sample_rate
@@ -40,7 +38,7 @@ def stages(module: nn.Module, waveform: Tensor) -> Any:
     if not features.shape[-1]:
         raise ValueError(f"the clip's {len(wave)} samples are too few for a frame")
     first = (frames.win / 2 - frames.lead - frames.hop / 2) / rate  # where the first frame's cell begins
-    stride = math.prod(stage.stride for stage in later if isinstance(stage, StackFrames))
+    stride = chain_of(module).stride
     figure = new_figure(10, 8)
     top, *panels = figure.subplots(4, sharex=True, height_ratios=[1, 2, 2, 2])
     top.plot(np.arange(len(wave)) / rate, wave.cpu().numpy(), linewidth=0.5)
@@ -72,7 +70,7 @@ def stages(module: nn.Module, waveform: Tensor) -> Any:
 @torch.no_grad()
 def filterbank(module: nn.Module) -> Any:
     """The fixed filters above the module's own, and how far each centre has moved."""
-    bank = module if isinstance(module, MelFilterbank) else split_stages(module)[0].filterbank
+    bank = module if isinstance(module, MelFilterbank) else chain_of(module).front_end.filterbank
     fixed = MelFilterbank(**bank.config.replace(learnable=False).options())
     hz, figure = np.fft.rfftfreq(bank.config.n_fft, 1 / bank.config.sample_rate), new_figure(10, 6)
     above, below, moves = figure.subplots(3, sharex=True)

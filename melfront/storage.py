@@ -1,59 +1,45 @@
 """Layers as versioned JSON."""
 
+import functools
+import importlib
 import json
+import pkgutil
 from typing import Any
 
 import torch
 from torch import nn
 
+from melfront import layers as layer_package
 from melfront.config.checks import nearest
 from melfront.json_text import check_version, parse_json
-from melfront.layers.chroma import Chroma
-from melfront.layers.cmvn import CMVN
-from melfront.layers.compression import LogCompression
-from melfront.layers.cqt import CQT
-from melfront.layers.dct import DCT
-from melfront.layers.deltas import Deltas
-from melfront.layers.filterbank import MelFilterbank
-from melfront.layers.front_end import FrontEnd
-from melfront.layers.mfcc import MFCC, LogMel, MelSpectrogram
-from melfront.layers.pad_frames import PadFrames
-from melfront.layers.pcen import PCEN
-from melfront.layers.pipeline import Pipeline, split_stages
+from melfront.layers.base import LAYERS
+from melfront.layers.pipeline import Pipeline, chain_of
 from melfront.layers.presets import preset
-from melfront.layers.stack_frames import StackFrames
-from melfront.layers.stft import STFT
 from melfront.presets import as_in_config_version
 
 # Version 2 added options, layers and presets by name. In 3, a preset reads its keywords as its original does.
 FORMAT, VERSION = "melfront-config", 3
+_KNOWN_PACKAGES = ("melfront", "torch")  # torch's wrappers change neither the values nor the state_dict
 _KEYS = ("type", "preset", "options", "learned")
-_LAYERS: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        MFCC,
-        LogMel,
-        MelSpectrogram,
-        STFT,
-        MelFilterbank,
-        LogCompression,
-        DCT,
-        Deltas,
-        CMVN,
-        PCEN,
-        StackFrames,
-        PadFrames,
-        CQT,
-        Chroma,
-    )
-}
+
+
+@functools.cache
+def _layer_classes() -> dict[str, Any]:
+    """Every layer of the package, by name, but for the base classes and the internal ones."""
+    for module in pkgutil.iter_modules(layer_package.__path__):
+        importlib.import_module(f"{layer_package.__name__}.{module.name}")
+    internal = ("melfront.layers.base", "melfront.layers.energy", "melfront.layers.front_end")
+    return {name: kind for name, kind in sorted(LAYERS.items()) if kind.__module__ not in internal}
 
 
 def _describe(layer: Any) -> dict[str, Any]:
-    if _LAYERS.get(type(layer).__name__) is not type(layer):
-        raise TypeError(f"{type(layer).__name__} has no JSON form; these have: {', '.join(_LAYERS)}")
+    kinds = _layer_classes()
+    if kinds.get(type(layer).__name__) is not type(layer):
+        raise TypeError(f"{type(layer).__name__} has no JSON form; these have: {', '.join(kinds)}")
+    if wrappers := [type(one) for one in layer.modules() if type(one).__module__.split(".")[0] not in _KNOWN_PACKAGES]:
+        raise TypeError(f"{wrappers[0].__name__}, inside the {type(layer).__name__}, has no JSON form: unwrap it first")
     options = layer.config.options()
-    if isinstance(layer, FrontEnd | STFT) and layer.backend != "auto":
+    if layer.backend != "auto":
         options["backend"] = layer.backend
     learned = {name: values.tolist() for name, values in layer.state_dict().items()}
     return {"type": type(layer).__name__, "options": options, "learned": learned}
@@ -63,8 +49,7 @@ def to_json(module: nn.Module) -> str:
     """A layer or a Pipeline, with every option spelled out and its learned values."""
     layers = [module]
     if isinstance(module, Pipeline | nn.Sequential):
-        front_end, stages = split_stages(module)
-        layers = [front_end, *stages]
+        layers = chain_of(module).layers
     record = {"format": FORMAT, "version": VERSION, "layers": [_describe(layer) for layer in layers]}
     return json.dumps(record, indent=1, allow_nan=False)
 
@@ -85,16 +70,16 @@ def _rebuild(entry: Any) -> list[Any]:
         raise ValueError('each layer must be an object with a "type" or a "preset", and an object of "options"')
     if unknown := sorted(entry.keys() - _KEYS):
         raise ValueError(f"a layer has no key {unknown[0]!r}. {nearest(unknown[0], _KEYS)}")
+    kinds = _layer_classes()
     kind, options = entry.get("type"), entry.get("options", {})
     if "preset" in entry and kind is None:
-        front_end, stages = split_stages(preset(entry["preset"], **options))
-        layers = [front_end, *stages]
-    elif str(kind) not in _LAYERS:
-        raise ValueError(f"there is no layer {kind!r}. {nearest(kind, _LAYERS)}")
+        layers: list[Any] = chain_of(preset(entry["preset"], **options)).layers
+    elif str(kind) not in kinds:
+        raise ValueError(f"there is no layer {kind!r}. {nearest(kind, kinds)}")
     elif "preset" not in entry:
-        layers = [_LAYERS[str(kind)](**options)]
-    elif issubclass(_LAYERS[str(kind)], FrontEnd):
-        layers = [_LAYERS[str(kind)].preset(entry["preset"], **options)]
+        layers = [kinds[str(kind)](**options)]
+    elif hasattr(kinds[str(kind)], "preset"):
+        layers = [kinds[str(kind)].preset(entry["preset"], **options)]
     else:
         raise ValueError(f"a preset is for MFCC, LogMel or MelSpectrogram, not for {kind}")
     _load(layers[0], entry.get("learned", {}))

@@ -108,6 +108,7 @@ def is_replica(module: nn.Module) -> bool:
     return module.__dict__.get("_is_replica", False)
 
 
-def write_count(tensor: Tensor) -> int:
-    """How often a tensor was written in place. If gone, a frozen bank takes new values from loaders only."""
-    return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
+def is_tracing_module() -> bool:
+    """Whether torch.jit.trace is at work on a module, which it prepares before it starts to record. If gone, a layer
+    that is scripted alone has no `forward_with_lengths`."""
+    return getattr(torch.jit._trace, "_trace_module_map", {}) is not None

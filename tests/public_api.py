@@ -15,7 +15,11 @@ from melfront.presets import PRESETS
 from melfront.presets.losses import LOSSES
 
 # Methods that one layer offers to another. They are no promise to users.
-INTERNAL = {"constant", "excerpt", "for_kernel", "prepare", "resume", "window_for"}
+INTERNAL = {
+    *("constant", "for_kernel", "prepare", "resume", "weights_by", "window_for", "without_dither_and_duration"),
+    *("fixed_for_clip", "frame_plan", "has_kernel", "op_use", "output_frames", "output_rows", "streaming_step"),
+    "traits",
+}
 CONFIGS = [
     *STAGES.values(),
     postprocessing.CMVNConfig,

@@ -79,14 +79,14 @@ def live(
     import torch
 
     import melfront
-    from melfront.corpus.store.formats import frame_period
+    from melfront.layers.pipeline import chain_of
 
     module = build_module(preset, config, checkpoint, sample_rate=sample_rate, forced={"top_db": None}).eval()
     stream, rate = melfront.Stream(module), module.sample_rate
     module(torch.zeros(rate))  # the kernel loads before the clock starts
     batches = _frames(stream, _from_standard_input() if audio == "-" else _from_file(audio, rate, channel, not fast))
     if sys.stdout.isatty():
-        _draw(batches, frame_period(module))
+        _draw(batches, chain_of(module).frame_period)
     else:
         for frames in batches:
             sys.stdout.writelines(" ".join(f"{value:.4f}" for value in frame) + "\n" for frame in frames)

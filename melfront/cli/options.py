@@ -39,7 +39,7 @@ def _from_options(preset: str | None, kind: str | None, options: dict[str, Any])
     return melfront.Pipeline(front_end, *stages) if stages else front_end
 
 
-def _from_config(path: Path, backend: str | None) -> Any:
+def _from_config(path: Path) -> Any:
     import melfront
     from melfront.corpus.inputs.text import lines
     from melfront.json_text import parse_json
@@ -52,12 +52,7 @@ def _from_config(path: Path, backend: str | None) -> Any:
     if isinstance(record, dict) and "feature_extractor_type" in record:
         raise ValueError(f"{path} is a config of transformers, not of melfront: see `melfront presets`")
     is_folders = isinstance(record, dict) and "config" in record  # a feature folder's melfront.json
-    module = melfront.from_json(json.dumps(record["config"] if is_folders else record))
-    if backend is None:
-        return module
-    record = json.loads(melfront.to_json(module))
-    record["layers"][0]["options"]["backend"] = backend
-    return melfront.from_json(json.dumps(record))
+    return melfront.from_json(json.dumps(record["config"] if is_folders else record))
 
 
 def build_module(
@@ -74,11 +69,13 @@ def build_module(
 
     given = {name: value for name, value in options.items() if value is not None}
     if config is None:
-        module = _from_options(preset, kind, given | (forced or {}) | ({"backend": backend} if backend else {}))
+        module = _from_options(preset, kind, given | (forced or {}))
     elif preset or kind or given:
         raise ValueError("--config holds every setting: leave out --preset and the size options")
     else:
-        module = _from_config(config, backend)
+        module = _from_config(config)
+    if backend:
+        module.backend = backend
     if checkpoint is not None:
         load_learned(module, checkpoint)
     return module

@@ -6,8 +6,8 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from melfront.layers.pad_frames import PadFrames
-from melfront.layers.pipeline import split_stages
+from melfront.layers.base import traits_of
+from melfront.layers.pipeline import chain_of, split_stages
 
 _MAX_PADDING = 1.25  # a batch's longest clip over its shortest
 _USUAL_VALUES = 8  # for each sample, in the widest stage: the sizes of batches and blocks allow for so many
@@ -21,14 +21,11 @@ def is_out_of_memory(error: Exception) -> bool:
     )
 
 
-def _widest_frame(module: Any, device: torch.device) -> int:
+def _widest_frame(module: Any) -> int:
     """The most values that any stage has for one of the front-end's frames."""
-    front_end, stages = split_stages(module)
-    rows = [front_end.n_features]
-    for stage in stages:
-        no_items = torch.zeros(0, rows[-1], 1, device=device)
-        rows.append(stage(no_items).shape[-2])
-    return max(front_end.stft.n_fft, front_end.stft.win_length, front_end.config.filterbank.n_mels, *rows)
+    chain = chain_of(module)
+    config = chain.front_end.config
+    return max(config.stft.n_fft, config.stft.win_length, config.filterbank.n_mels, *chain.rows)
 
 
 class Batcher:
@@ -39,9 +36,9 @@ class Batcher:
         front_end, stages = split_stages(module)
         hop = front_end.stft.hop_length
         self.duration = front_end.config.stft.duration_samples  # the module reads no more of a clip, unless this is 0
-        padded = [hop * max(one.frames, one.multiple - 1) for one in stages if isinstance(one, PadFrames)]
+        padded = [hop * traits_of(stage).pads_to for stage in stages]
         self.least = max(self.duration, 1, *padded)  # a shorter clip takes the memory of this many samples
-        self.weight = -(-_widest_frame(module, device) // (hop * _USUAL_VALUES))  # a sample's memory, over the usual
+        self.weight = -(-_widest_frame(module) // (hop * _USUAL_VALUES))  # a sample's memory, over the usual
         self.capacity = max((1 << (21 if device.type == "cpu" else 25)) // self.weight, 1)  # samples in a padded batch
 
     def is_cut(self, lengths: list[int]) -> list[bool]:
@@ -50,10 +47,9 @@ class Batcher:
         samples = torch.tensor(lengths, dtype=torch.int64)
         cut, counts = samples > (self.duration or samples), front_end.frame_lengths(samples)
         for stage in stages:
-            if isinstance(stage, PadFrames) and stage.frames:
-                cut |= counts > stage.frames
-            if hasattr(stage, "frame_lengths"):
-                counts = cast(Any, stage).frame_lengths(counts)
+            if (most := traits_of(stage).cuts_to) is not None:
+                cut |= counts > most
+            counts = cast(Any, stage).frame_lengths(counts)
         return cut.tolist()
 
     def features(self, clips: list[np.ndarray]) -> Iterator[tuple[int, np.ndarray | None]]:

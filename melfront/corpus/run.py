@@ -10,7 +10,6 @@ from torch import nn
 
 from melfront.audio import MAX_CHANNELS
 from melfront.config.checks import one_of, optional, whole
-from melfront.corpus.blocks import statistics
 from melfront.corpus.compute import check_device, compute
 from melfront.corpus.inputs import Reading
 from melfront.corpus.inputs.archives import release_cursors
@@ -26,6 +25,7 @@ from melfront.corpus.store.index import write_index
 from melfront.corpus.store.journal import Journal
 from melfront.corpus.store.opening import begin_writing, opened
 from melfront.deleting import Stored, by_name, delete
+from melfront.layers.cmvn import statistics
 from melfront.layers.mfcc import MFCC
 from melfront.messages import warn
 from melfront.storage import to_json

@@ -1,68 +1,138 @@
-"""What every layer shares: settings that stay as they were built, constants, and the ways in which it is stored."""
+"""What every layer says of itself, so that `Pipeline`, `Stream`, `extract` and the losses need not know its class."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 from torch.fx import Proxy
 
-from melfront.layers.constants import ConstantKeeper, exact
-from melfront.layers.fx import record_call
-from melfront.layers.old_pickles import upgraded
+from melfront.config.checks import one_of
+from melfront.config.plan import FramePlan
+from melfront.kernels.backends import BACKENDS, NAMES
+from melfront.kernels.dispatch import refusal
+from melfront.kernels.op import Op
+from melfront.layers.compat.constants import exact
+from melfront.layers.compat.module import CompatibleModule, is_ours, record_call
+from melfront.layers.inputs import as_counts, count_frames
+from melfront.layers.steps import ContextStep, Step
 
-__all__ = ["Layer", "exact"]
-_DERIVED = ("config", "plan", "n_features", "n_bins")
+__all__ = ["LAYERS", "FramewiseStage", "Layer", "OpUse", "Stage", "Traits", "Transform", "exact", "traits_of"]
+LAYERS: dict[str, Any] = {}  # every class of the package that has been imported, by its name
 
 
-class Layer(ConstantKeeper):
-    __jit_ignored_attributes__ = ["config", "_masters", "_unfilled"]
-    __jit_unused_properties__ = ["_itself"]
-    _version = 1  # of the checkpoint format; torch saves it in a state_dict's metadata
-    config: Any
+class Traits(NamedTuple):
+    """The rest of what tools need to know of a layer. The defaults fit one that works on each frame alone."""
+
+    stride: int = 1  # input frames from one output frame to the next
+    pads_to: int = 0  # it may pad an item to so many frames
+    cuts_to: int | None = None  # it drops the frames past so many
+    hides_padding: bool = False  # it adds frames that `frame_lengths` does not count
+    derivatives: int = 0  # orders of time derivative that it appends
+    removes_mean: bool = False
+    gives_negative: bool = False  # also for input that has no negative value
+    needs_nonnegative: bool = False  # negative input gives NaN
+    is_random: bool = False  # in training mode
+    gives_waveform: bool = False  # so it belongs before the front-end
+    output_rate: int | None = None  # of that waveform, if it differs from the input's
+
+
+class OpUse(NamedTuple):
+    op: Op[Any, Any]
+    plan: Any
+    sizes: Any = None
+
+
+def traits_of(module: nn.Module) -> Traits:
+    """Of a layer, or the defaults for someone else's module."""
+    return module.traits() if isinstance(module, Layer) else Traits()
+
+
+class Layer(CompatibleModule):
+    """A module with a `config` and a `backend`. Its options stay as it was built with them."""
 
     def __init__(self, config: Any) -> None:
-        super().__init__()
-        self.config = config
-        self._option_names = list(config.options())
+        super().__init__(config)
+        vars(self)["backend"] = "auto"  # a layer assigns the one that was asked for once it can check it
+        self.backend: str
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if isinstance(args[0] if args else next(iter(kwargs.values()), None), Proxy):
-            return record_call(self, "forward", *args, **kwargs)
-        if self._masters:
-            self.restore_constants()
-        return super().__call__(*args, **kwargs)
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if is_ours(cls):
+            LAYERS[cls.__name__] = cls
 
-    @property
-    def _itself(self) -> "Layer":
-        """The path of this layer in a graph whose root it is."""
+    @torch.jit.export
+    def forward_with_lengths(self, inputs: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """The result of `forward`, and each item's length in it. Without `lengths`, every item fills the result, and
+        the second value is None."""
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if isinstance(inputs, Proxy):
+                return record_call(self, "forward_with_lengths", inputs, lengths)
+        return self(inputs, lengths), None if lengths is None else self.frame_lengths(lengths)  # type: ignore[operator]
+
+    def traits(self) -> Traits:
+        return Traits()
+
+    def output_rows(self, rows: int) -> int:
+        """How many rows it makes of so many."""
+        return rows
+
+    def streaming_step(self) -> Step:
+        """The step that computes this layer on a signal in chunks. A layer that needs the whole clip raises."""
+        raise TypeError(f"{type(self).__name__} cannot stream: apply it to the whole signal")
+
+    def fixed_for_clip(self, read: Callable[[], Iterator[Tensor]]) -> nn.Module:
+        """A layer that can stream, and does to one clip what this one does. For a layer that needs the whole clip, it
+        holds what was measured by `read()`, which yields the clip's input in pieces."""
         return self
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name[0] != "_" and self._would_be_ignored(name, value):
-            raise AttributeError(
-                f"{type(self).__name__}.{name} cannot be changed, as its constants and its plan follow from the "
-                "options: build a new layer"
-            )
-        super().__setattr__(name, value)
+    def op_use(self) -> OpUse | None:
+        """The op that computes this layer, if it has one. That decides which back ends it can be given."""
+        return None
 
-    def _would_be_ignored(self, name: str, value: Any) -> bool:
-        """Whether this is a new value for an option, or for what follows from the options."""
-        options = self.__dict__.get("_option_names")
-        if options is None or (name not in options and name not in _DERIVED) or self._is_constant(name):
-            return False
-        if name in self.__dict__ or name == "config":
-            return isinstance(value, Tensor) or bool(value != getattr(self, name))
-        if name in _DERIVED or isinstance(value, nn.Module) or not type(self).__module__.startswith("melfront."):
-            return False  # a subclass may use the name for something else
-        return isinstance(value, Tensor) or bool((value or None) != (self.config.options()[name] or None))
+    def has_kernel(self, backend: str) -> bool:
+        return (use := self.op_use()) is not None and use.op.has_kernel(backend, use.plan, use.sizes)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgraded(type(self), state))
+    def _use_backend(self, backend: str) -> None:
+        if (use := self.op_use()) is not None:
+            use.op.require(backend, use.plan, use.sizes)
+        elif one_of(*NAMES)("backend", backend) in BACKENDS:
+            raise refusal(backend, f"{type(self).__name__} has no kernel")
 
-    def __prepare_scriptable__(self) -> "Layer":
-        self.restore_constants()
-        return self
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
-        if local_metadata.get("version", 1) > self._version:
-            raise ValueError(f"checkpoint version {local_metadata['version']} is too new: upgrade melfront")
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+class Transform(Layer):
+    """From waveforms to frames: (..., samples) -> (..., rows, frames)."""
+
+    @torch.jit.export
+    def frame_lengths(self, lengths: Tensor) -> Tensor:
+        """How many frames items of these many samples have."""
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if isinstance(lengths, Proxy):
+                return record_call(self, "frame_lengths", lengths)
+        return count_frames(lengths, self.frame_plan())
+
+    def frame_plan(self) -> FramePlan:
+        raise NotImplementedError
+
+
+class Stage(Layer):
+    """From features to features: (..., rows, frames) -> (..., rows, frames), where both sizes may change."""
+
+    @torch.jit.export
+    def frame_lengths(self, counts: Tensor) -> Tensor:
+        """How many frames items of these many frames have afterwards."""
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if isinstance(counts, Proxy):
+                return record_call(self, "frame_lengths", counts)
+        return self.output_frames(as_counts(counts))
+
+    def output_frames(self, counts: Tensor) -> Tensor:
+        """The rule behind `frame_lengths`, for counts that have been checked."""
+        return counts
+
+
+class FramewiseStage(Stage):
+    """A stage whose output frame depends on the same input frame alone."""
+
+    def streaming_step(self) -> Step:
+        return ContextStep(self)

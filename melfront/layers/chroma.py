@@ -1,19 +1,19 @@
 """The pitch class profile."""
 
 import numpy as np
-import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
 from melfront.config.cqt import CQTConfig, CQTOptions
-from melfront.config.options import RateOption, documented
-from melfront.layers.base import Layer
+from melfront.config.options import Backend, BackendOption, RateOption, documented
+from melfront.config.plan import FramePlan
+from melfront.layers.base import Transform
 from melfront.layers.cqt import CQT
 from melfront.portable.products import matmul
 
 
-@documented(RateOption, CQTOptions)
-class Chroma(Layer):
+@documented(RateOption, CQTOptions, BackendOption)
+class Chroma(Transform):
     """(..., samples) -> (..., 12, frames): constant-Q power summed by pitch class, from C (130.8 Hz) to B.
 
     It is not normalised.
@@ -22,17 +22,19 @@ class Chroma(Layer):
     config: CQTConfig
     classes: Tensor
 
-    def __init__(self, sample_rate: int, **options: Unpack[CQTOptions]) -> None:
+    def __init__(self, sample_rate: int, *, backend: Backend = "auto", **options: Unpack[CQTOptions]) -> None:
         cqt = CQT(sample_rate, **options)
         super().__init__(cqt.config)
         self.cqt, self.sample_rate = cqt, cqt.sample_rate
         self._register_constant("classes", np.arange(12)[:, None] == self.config.pitch_classes())
+        self.backend = backend
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         power = self.cqt(waveform, lengths).square()
         return matmul(self.classes.to(power.dtype), power)
 
-    @torch.jit.export
-    def frame_lengths(self, lengths: Tensor) -> Tensor:
-        """How many frames items of these many samples have."""
-        return self.cqt.frame_lengths(lengths)
+    def frame_plan(self) -> FramePlan:
+        return self.cqt.plan
+
+    def output_rows(self, rows: int) -> int:
+        return 12

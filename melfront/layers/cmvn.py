@@ -1,30 +1,32 @@
 """Cepstral mean and variance normalisation."""
 
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from typing_extensions import Unpack
 
-from melfront.config.options import documented
+from melfront.config.options import Backend, BackendOption, documented
 from melfront.config.postprocessing import CMVNConfig, CMVNOptions
 from melfront.kernels.ops import cmvn, sliding_cmvn
-from melfront.layers.base import Layer, exact
+from melfront.layers.base import OpUse, Stage, Traits, exact
 from melfront.layers.inputs import as_features, as_lengths
+from melfront.layers.steps import ContextStep, Step, refuse_to_stream
 from melfront.portable.cmvn import deviation, standardise, standardise_by
 from melfront.portable.framing import keep_frames
 
 
-@documented(CMVNOptions)
-class CMVN(Layer):
+@documented(CMVNOptions, BackendOption)
+class CMVN(Stage):
     """(..., rows, frames) -> the same shape. With no arguments, each row of each item gets mean 0 and variance 1."""
 
     config: CMVNConfig
     moments: Tensor
     moments_residual: Tensor
 
-    def __init__(self, **options: Unpack[CMVNOptions]) -> None:
+    def __init__(self, *, backend: Backend = "auto", **options: Unpack[CMVNOptions]) -> None:
         super().__init__(config := CMVNConfig.build(options))
         self.variance, self.center, self.min_window = config.variance, config.center, config.min_window
         self.window, self.rows = config.window or 0, config.rows or 0
@@ -33,6 +35,7 @@ class CMVN(Layer):
             moments = config.moments()
             self._n_moments = moments.shape[1] if moments.ndim == 2 else -1
             self._register_constant("moments", moments.reshape(2, -1, 1))
+        self.backend = backend
 
     @classmethod
     def from_statistics(cls, statistics: Any, *, variance: bool = True) -> "CMVN":
@@ -54,11 +57,40 @@ class CMVN(Layer):
         else:
             scaling = self.variance, self.unbiased, self.eps, self.eps_mode
             if not torch.jit.is_scripting():
-                if self.window == 0:
-                    return cmvn.CMVN("auto", cmvn.CMVNInputs(features, counts), cmvn.CMVNPlan(*scaling))
-                plan = sliding_cmvn.SlidingCMVNPlan(self.window, self.min_window, self.center, *scaling)
-                return sliding_cmvn.SLIDING_CMVN("auto", sliding_cmvn.SlidingCMVNInputs(features, counts), plan)
+                use: Any = self.op_use()
+                return use.op(self.backend, use.op.inputs_type(features, counts), use.plan)
             return standardise(features, counts, *scaling, self.window, self.min_window, self.center)
+
+    def op_use(self) -> OpUse | None:
+        scaling = self.variance, self.unbiased, self.eps, self.eps_mode
+        if self.window:
+            sliding = sliding_cmvn.SlidingCMVNPlan(self.window, self.min_window, self.center, *scaling)
+            return OpUse(sliding_cmvn.SLIDING_CMVN, sliding)
+        return OpUse(cmvn.CMVN, cmvn.CMVNPlan(*scaling)) if self._needs_whole_clip() else None
+
+    def _needs_whole_clip(self) -> bool:
+        return self.config.mean is None and not self.window
+
+    def traits(self) -> Traits:
+        return Traits(removes_mean=True, gives_negative=True)
+
+    def streaming_step(self) -> Step:
+        if self._needs_whole_clip():
+            refuse_to_stream("CMVN over the utterance", "give it a sliding window, or a corpus's mean and std")
+        if not self.window:
+            return ContextStep(self)
+        if self.center:
+            return ContextStep(self, history=self.window, lag=(self.window - 1) // 2, warm_up=self.window)
+        return ContextStep(self, history=max(self.window, self.min_window), warm_up=self.min_window)
+
+    def fixed_for_clip(self, read: Callable[[], Iterator[Tensor]]) -> nn.Module:
+        if not self._needs_whole_clip():
+            return self
+        table = statistics(piece[: self.rows or None].t().cpu().numpy() for piece in read())
+        if not table[0, -1]:
+            return nn.Identity()
+        options = {"variance": self.variance, "rows": self.config.rows}
+        return CMVN(**_moments(table, self.config), **options, backend=self.backend)
 
     def extra_repr(self) -> str:
         scope = f"window={self.window}" if self.window else "per item" if self.config.mean is None else "fixed"
@@ -74,6 +106,10 @@ def _moments(statistics: Any, config: CMVNConfig) -> dict[str, Any]:
     return {"mean": sums / n, "std": std}
 
 
-def with_statistics(layer: CMVN, statistics: Any) -> CMVN:
-    """The fixed layer that does to a clip what this per-item one does, given the statistics of the rows it takes."""
-    return CMVN(**_moments(statistics, layer.config), variance=layer.variance, rows=layer.config.rows)
+def statistics(pieces: Iterable[np.ndarray]) -> np.ndarray:
+    """Kaldi's CMVN statistics of (frames, rows) pieces, as `CMVN.from_statistics` takes them."""
+    table: Any = 0
+    for piece in pieces:
+        values = piece.astype(np.float64)
+        table = table + np.array([[*values.sum(0), len(values)], [*np.square(values).sum(0), 0]])
+    return table

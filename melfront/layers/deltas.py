@@ -3,31 +3,49 @@
 import torch
 from torch import Tensor
 
-from melfront.config.options import documented
+from melfront.config.options import Backend, BackendOption, documented
 from melfront.config.postprocessing import DeltasConfig, DeltasOptions, DeltaStyle
 from melfront.kernels.ops.deltas import DELTAS, DeltasInputs, DeltasPlan
-from melfront.layers.base import Layer
+from melfront.layers.base import OpUse, Stage, Traits
 from melfront.layers.inputs import as_features, as_lengths
+from melfront.layers.steps import ContextStep, Step
 from melfront.portable.deltas import append_deltas
 
 
-@documented(DeltasOptions)
-class Deltas(Layer):
+@documented(DeltasOptions, BackendOption)
+class Deltas(Stage):
     """(..., rows, frames) -> (..., rows * (order + 1), frames): the input, its deltas, their deltas ..."""
 
     config: DeltasConfig
+    plan: DeltasPlan
 
-    def __init__(self, order: int = 2, window: int = 2, style: DeltaStyle = "htk") -> None:
+    def __init__(
+        self, order: int = 2, window: int = 2, style: DeltaStyle = "htk", *, backend: Backend = "auto"
+    ) -> None:
         super().__init__(DeltasConfig(order=order, window=window, style=style))
         self.order, self.window, self.style = self.config.order, self.config.window, self.config.style
+        self.plan = DeltasPlan(self.order, self.window, repeat_once=self.style == "kaldi")
+        self.backend = backend
 
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features)
         counts = as_lengths(frame_lengths, features, 2)
-        options = self.order, self.window, self.style == "kaldi"
         if not torch.jit.is_scripting():
-            return DELTAS("auto", DeltasInputs(features, counts), DeltasPlan(*options))
-        return append_deltas(features, counts, *options)
+            return DELTAS(self.backend, DeltasInputs(features, counts), self.plan)
+        return append_deltas(features, counts, *self.plan)
+
+    def op_use(self) -> OpUse:
+        return OpUse(DELTAS, self.plan)
+
+    def output_rows(self, rows: int) -> int:
+        return rows * (self.order + 1)
+
+    def traits(self) -> Traits:
+        return Traits(derivatives=self.order, gives_negative=True)
+
+    def streaming_step(self) -> Step:
+        reach = self.order * self.window
+        return ContextStep(self, history=reach, lag=reach)
 
     def extra_repr(self) -> str:
         return f"order={self.order}, window={self.window}, style={self.style!r}"

@@ -1,7 +1,6 @@
 """Triangular filters on a warped frequency scale, fixed or learnable."""
 
-import types
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,25 +9,32 @@ from typing_extensions import Self, Unpack
 
 from melfront import torch_private
 from melfront.config.filterbank import FilterbankConfig, FilterbankOptions
-from melfront.config.options import BandsOption, FFTSizeOption, RateOption, documented
-from melfront.layers.base import Layer, exact
-from melfront.layers.constants import wide_tensor
-from melfront.layers.inputs import as_features, as_lengths
-from melfront.messages import warn
+from melfront.config.options import Backend, BackendOption, BandsOption, FFTSizeOption, RateOption, documented
+from melfront.kernels.ops.bank import bank_weights
+from melfront.layers.base import FramewiseStage, exact
+from melfront.layers.compat.constants import wide_tensor
+from melfront.layers.inputs import as_features, as_lengths, is_readable
+from melfront.messages import EmptyBandWarning, warn
 from melfront.portable.bank import Centres, bank_constants, learned_corners, learned_weights, triangle_settings
 from melfront.portable.framing import keep_frames
 from melfront.portable.products import matmul
 
 
-@documented(RateOption, FFTSizeOption, BandsOption, FilterbankOptions)
-class MelFilterbank(Layer):
+class _Built(NamedTuple):
+    offsets: list[float]
+    weights: Tensor
+
+
+@documented(RateOption, FFTSizeOption, BandsOption, FilterbankOptions, BackendOption)
+class MelFilterbank(FramewiseStage):
     """(..., n_fft // 2 + 1, frames) -> (..., n_mels, frames).
 
-    With `learnable=True` the parameter `offsets` moves the centres. A frozen bank keeps it as a buffer.
+    With `learnable=True` the parameter `offsets` moves the centres. A frozen bank keeps it as a buffer. The
+    buffer `weights` is always the fixed bank; `matrix()` gives the filters where the offsets put them.
     """
 
-    __jit_ignored_attributes__ = [*Layer.__jit_ignored_attributes__, "_followed"]
-    __constants__ = ["learnable"]
+    __jit_ignored_attributes__ = [*FramewiseStage.__jit_ignored_attributes__, "_last_built"]
+    __constants__ = ["learnable", "_has_offsets"]
     config: FilterbankConfig
     weights: Tensor
     weights_residual: Tensor
@@ -40,22 +46,31 @@ class MelFilterbank(Layer):
     movable_residual: Tensor
     axis: Tensor
     axis_residual: Tensor
+    _built_for_script: tuple[Tensor, Tensor] | None  # a frozen bank's offsets, and their weights
 
     def __init__(
-        self, sample_rate: int, n_fft: int | None = None, n_mels: int = 40, **options: Unpack[FilterbankOptions]
+        self,
+        sample_rate: int,
+        n_fft: int | None = None,
+        n_mels: int = 40,
+        *,
+        backend: Backend = "auto",
+        **options: Unpack[FilterbankOptions],
     ) -> None:
         config = FilterbankConfig.build({"sample_rate": sample_rate, "n_fft": n_fft, "n_mels": n_mels, **options})
         super().__init__(config)
         self.learnable, self.n_mels, self.n_bins = config.learnable, config.n_mels, config.n_fft // 2 + 1
         self._hz_per_bin = config.sample_rate / config.n_fft
         self._area_bin_hz, self._fold, self._curved = triangle_settings(config)
-        self._frozen_offsets: list[float] = []
-        self._followed = types.SimpleNamespace(offsets=None, writes=0)  # the buffer that those values came from
+        self._has_offsets = config.learnable
+        self._last_built: dict[tuple[torch.dtype, bool], _Built] = {}
+        self._built_for_script = None
         for name, values in bank_constants(config).items():
             self._register_constant(name, values)
         self._warn_of_empty_bands()
         if config.learnable:
             self.offsets = nn.Parameter(torch.zeros(config.n_mels + 1))
+        self.backend = backend
 
     def forward(self, spectrogram: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         spectrogram = as_features(spectrogram, self.n_bins)
@@ -68,7 +83,13 @@ class MelFilterbank(Layer):
         if not torch.jit.is_scripting():
             self.restore_constants()
         dtype = self.weights.dtype if dtype is None else dtype
-        if self.learnable:
+        if self._has_offsets:
+            if torch.jit.is_scripting():
+                built, offsets = self._built_for_script, self.offsets
+                if built is not None and offsets.is_cpu and built[0].is_cpu and torch.equal(built[0], offsets):
+                    return built[1].to(dtype)
+            elif self._can_reuse_weights():
+                return self._reused_weights(dtype).clone()
             return learned_weights(self.for_kernel(dtype))
         else:
             return exact(self.weights, self.weights_residual, dtype)
@@ -81,7 +102,7 @@ class MelFilterbank(Layer):
                 return self.matrix().argmax(1).to(self.weights.dtype) * self._hz_per_bin
             self.restore_constants()
         corners = self.corners[0]
-        if self.learnable:
+        if self._has_offsets:
             corners = learned_corners(self.offsets.to(corners.dtype), self.corners, self.movable)
         return corners[1:-1] * self._hz_per_bin
 
@@ -92,8 +113,19 @@ class MelFilterbank(Layer):
             return torch.zeros_like(now)
         return now - wide_tensor(self.config.corner_bins()[1:-1], now) * self._hz_per_bin
 
+    def weights_by(self, backend: str, dtype: torch.dtype) -> Tensor:
+        """`matrix` for a fused kernel, whose back end builds the weights if they must be built."""
+        if not self._has_offsets:
+            return self.constant("weights", dtype)
+        if backend != "cuda" and self._can_reuse_weights():
+            return self._reused_weights(dtype)
+        return bank_weights(backend, self.for_kernel(dtype))
+
     def for_kernel(self, dtype: torch.dtype) -> Centres:
-        """What a back end needs to build a learnable bank's weights. It does so at each call, so none is stale."""
+        """All that the weights are built from."""
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if self.offsets.dtype != dtype:
+                self.restore_constants()
         offsets: Tensor = self.offsets
         if torch.jit.is_scripting():
             corners = exact(self.corners, self.corners_residual, dtype)
@@ -116,89 +148,57 @@ class MelFilterbank(Layer):
                 raise RuntimeError("the bank is sharded or offloaded: freeze it before that, or load it into a new one")
             del self.offsets
             self.__dict__.update(learnable=False, config=self.config.replace(learnable=False))
-            self._fix_at([0.0] * len(offsets) if offsets.is_meta else offsets.tolist())
+            self._register_frozen("offsets", offsets, self.weights)
         return self
 
     def _warn_of_empty_bands(self) -> None:
-        empty = np.flatnonzero(~self._masters["weights"].any(1))
+        empty = np.flatnonzero(~self._exact_constants["weights"].any(1))
         if empty.size and self.config.filters is None:
             warn(
                 f"{empty.size} of {self.n_mels} mel bands hold no FFT bin and stay empty (bands "
-                f"{', '.join(map(str, empty))}): lower n_mels, or raise n_fft above {self.config.n_fft}"
+                f"{', '.join(map(str, empty))}): lower n_mels, or raise n_fft above {self.config.n_fft}",
+                EmptyBandWarning,
             )
 
-    # A frozen bank's weights follow its buffer `offsets`, which loaders replace or overwrite without a word.
+    # The offsets alone say where the centres are, however they were written. Where reading them is free, weights that
+    # were built from the same values serve again. Elsewhere, such as on a GPU, each call builds them.
 
-    def constant(self, name: str, dtype: torch.dtype) -> Tensor:
-        if self._frozen_offsets and self._has_new_offsets():
-            self._run_eagerly(self._follow_offsets)
-        return Layer.constant(self, name, dtype)
-
-    def restore_constants(self) -> None:
-        if self._frozen_offsets and self._has_new_offsets():
-            self._run_eagerly(self._follow_offsets)
-        super().restore_constants()
-
-    def _writes(self) -> int:
-        """DistributedDataParallel writes every buffer at each step. Writes that reach the weights too do not count."""
-        buffers: Any = self._buffers
-        return torch_private.write_count(buffers["offsets"]) - torch_private.write_count(buffers["weights"])
-
-    def _has_new_offsets(self) -> bool:
-        if self._buffers["offsets"] is not self._followed.offsets:
-            return True
-        return not torch.compiler.is_compiling() and self._writes() != self._followed.writes
-
-    def _follow_offsets(self) -> None:
+    def _can_reuse_weights(self) -> bool:
         offsets = self.offsets
-        if offsets.is_meta or type(offsets) is not Tensor or torch_private.is_under_transform():
-            return
-        if torch.equal(offsets, wide_tensor(self._frozen_offsets, offsets).to(offsets.dtype)):
-            self._followed = types.SimpleNamespace(offsets=offsets, writes=self._writes())
-        else:
-            self._fix_at(offsets.tolist())
+        needs_graph = torch.jit.is_tracing() or torch_private.needs_plain_ops()
+        return is_readable(offsets) and not needs_graph and not (offsets.requires_grad and torch.is_grad_enabled())
 
-    def _fix_at(self, offsets: list[float]) -> None:
-        self._frozen_offsets = offsets
-        for name, values in bank_constants(self.config, offsets).items():
-            self._register_constant(name, values)
-        self._place_offsets()
-
-    def _place_offsets(self) -> None:
-        self.register_buffer("offsets", wide_tensor(self._frozen_offsets, self.weights))
-        self._followed = types.SimpleNamespace(offsets=self.offsets, writes=self._writes())
-
-    def _refill(self) -> None:
-        super()._refill()
-        if self._frozen_offsets:
-            self._place_offsets()
-
-    def _reset_learned(self, name: str) -> None:
-        if self._frozen_offsets:
-            self._place_offsets()
-        else:
-            super()._reset_learned(name)
-
-    def _can_refill(self, name: str) -> bool:
-        return name == "offsets" or super()._can_refill(name)
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
-        key, can_freeze = prefix + "offsets", not self.learnable and self.config.filters is None
-        if local_metadata.get("assign_to_params_buffers"):
-            self._leave_meta()
-        if can_freeze and key in state_dict and state_dict[key].shape == (self.n_mels + 1,):
-            self._fix_at(state_dict.pop(key).tolist())  # a fixed bank takes learned centres as frozen
-        if self._frozen_offsets:
+    def _reused_weights(self, dtype: torch.dtype) -> Tensor:
+        if self.offsets.dtype != dtype:
             self.restore_constants()
-            state_dict.setdefault(key, self.offsets)
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+        use, offsets = (dtype, self.learnable), self.offsets.tolist()
+        if (built := self._last_built.get(use)) is None or built.offsets != offsets:
+            with torch.inference_mode(False), torch.no_grad():  # a later call may want gradients
+                if self.learnable:  # the same bits as with gradients
+                    weights = learned_weights(self.for_kernel(dtype))
+                else:
+                    weights = torch.from_numpy(bank_constants(self.config, offsets)["weights"]).to(dtype)
+            built = self._last_built[use] = _Built(offsets, weights)
+        return built.weights
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "offsets" and not (self.learnable or self._frozen_offsets):
-            raise AttributeError("a fixed bank has no offsets: build it with learnable=True, or use load_state_dict")
-        if name == "offsets" and self._frozen_offsets and isinstance(value, nn.Parameter):
-            raise AttributeError("a frozen bank cannot learn: load its state_dict into one with learnable=True")
-        super().__setattr__(name, value)
+    def _before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
+        """A fixed bank takes learned centres as frozen."""
+        offsets, can_freeze = state_dict.get(prefix + "offsets"), not self.learnable and self.config.filters is None
+        if can_freeze and offsets is not None and offsets.shape == (self.n_mels + 1,):
+            self._has_offsets = True
+            self._register_frozen("offsets", state_dict.pop(prefix + "offsets"), self.weights)
+
+    def __prepare_scriptable__(self) -> Self:
+        super().__prepare_scriptable__()
+        if self._has_offsets and not self.learnable and self._can_reuse_weights():
+            self._built_for_script = self.offsets.clone(), self._reused_weights(torch.float64)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_last_built": {}, "_built_for_script": None}
+
+    def output_rows(self, rows: int) -> int:
+        return self.n_mels
 
     def extra_repr(self) -> str:
         config = self.config

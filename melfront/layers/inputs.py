@@ -5,8 +5,13 @@ from torch import Tensor
 from torch.fx import Proxy
 
 from melfront.config.plan import FrameFields, FramePlan
+from melfront.messages import warn
 from melfront.portable.framing import frame_counts
 from melfront.torch_private import is_under_transform
+
+MOST_CHANNELS = 8
+_FEWEST_SAMPLES = 256
+_HIGHEST_PEAK = 100.0  # 40 dB over full scale
 
 
 def _advice(value: object) -> str:
@@ -71,7 +76,7 @@ def is_readable(values: Tensor) -> bool:
     else:
         if torch.compiler.is_compiling() or is_under_transform():
             return False
-        return values.is_cpu and type(values) is Tensor
+        return values.is_cpu and type(values) in (Tensor, torch.nn.Parameter)
 
 
 def as_counts(lengths: Tensor) -> Tensor:
@@ -93,7 +98,10 @@ def count_frames(lengths: Tensor, fields: FrameFields) -> Tensor:
 
 
 def _moved(lengths: Tensor, data: Tensor) -> Tensor:
-    """To the data's device. A copy to a GPU is queued, where by default it would wait for all earlier work."""
+    """To the data's device. A copy to a GPU is queued, where by default it would wait for all earlier work. A queued
+    copy reads pinned memory later, when the caller may have filled it anew, so it gets a clone."""
+    if data.is_cuda and lengths.is_cpu:
+        lengths = lengths.clone()
     return lengths.to(data.device, non_blocking=data.is_cuda)
 
 
@@ -163,3 +171,25 @@ def refuse_legacy_onnx() -> None:
     """To be called while tracing."""
     if torch.onnx.is_in_onnx_export():
         raise RuntimeError("the TorchScript-based ONNX exporter has no FFT: pass dynamo=True, or use export_onnx")
+
+
+def warn_of_channels_last(wave: Tensor) -> None:
+    if wave.dim() > 1 and 0 < wave.shape[-1] <= MOST_CHANNELS and wave.shape[-2] >= _FEWEST_SAMPLES:
+        warn(
+            f"waveform has the shape {list(wave.shape)}, and its last axis is taken as time: if that axis holds "
+            "the channels, pass waveform.transpose(-1, -2)"
+        )
+
+
+def warn_of_integer_range(wave: Tensor, lengths: Tensor | None, gain: float) -> bool:
+    """Reads the first item's samples, and returns whether any was other than 0."""
+    item = wave.detach()[(0,) * (wave.dim() - 1)]
+    if lengths is not None:
+        item = item[: int(lengths.flatten()[0])]  # the padding may hold anything
+    peak = float(item.float().abs().max()) if item.numel() else 0.0
+    if _HIGHEST_PEAK < peak * min(gain, 1) < float("inf"):
+        warn(
+            f"waveform reaches {peak:.0f}, but floats are taken to lie in [-1, 1]: divide 16-bit values by 32768, "
+            "or pass them as int16"
+        )
+    return peak != 0

@@ -2,43 +2,77 @@
 
 import torch
 from torch import Tensor
-from torch.fx import Proxy
+from torch.nn.functional import pad
 from typing_extensions import Unpack
 
-from melfront.config.options import documented
+from melfront.config.options import Backend, BackendOption, documented
 from melfront.config.postprocessing import FrameCountOption, PadFramesConfig, PadFramesOptions
-from melfront.layers.base import Layer
-from melfront.layers.fx import record_call
-from melfront.layers.inputs import as_counts, as_features, as_lengths
-from melfront.portable.pad_frames import pad_frames, padded_counts
+from melfront.layers.base import Stage, Traits
+from melfront.layers.inputs import as_features, as_lengths
+from melfront.layers.steps import State, Step, joined
+from melfront.portable.pad_frames import pad_frames, padded_count, padded_counts
 
 
-@documented(FrameCountOption, PadFramesOptions)
-class PadFrames(Layer):
+@documented(FrameCountOption, PadFramesOptions, BackendOption)
+class PadFrames(Stage):
     """(..., rows, frames) -> (..., rows, padded frames). An item's padding counts as its own frames from here on."""
 
     config: PadFramesConfig
 
-    def __init__(self, frames: int | None = None, **options: Unpack[PadFramesOptions]) -> None:
+    def __init__(
+        self, frames: int | None = None, *, backend: Backend = "auto", **options: Unpack[PadFramesOptions]
+    ) -> None:
         super().__init__(config := PadFramesConfig.build({"frames": frames, **options}))
         self.frames, self.multiple, self.fill = config.frames or 0, config.multiple, config.fill
         self.keep_lengths, self._slack = config.keep_lengths, config.slack
+        self.backend = backend
 
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features)
         counts = as_lengths(frame_lengths, features, 2)
         return pad_frames(features, counts, self.frames, self.multiple, self._slack, self.fill, self.keep_lengths)
 
-    @torch.jit.export
-    def frame_lengths(self, counts: Tensor) -> Tensor:
-        """How many frames items of these many frames come to have."""
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
-            if isinstance(counts, Proxy):
-                return record_call(self, "frame_lengths", counts)
-        counts = as_counts(counts)
+    def output_frames(self, counts: Tensor) -> Tensor:
         padded = padded_counts(counts, self.frames, self.multiple, self._slack)
         return torch.minimum(counts, padded) if self.keep_lengths else padded
+
+    def traits(self) -> Traits:
+        return Traits(
+            pads_to=max(self.frames, self.multiple - 1),
+            cuts_to=self.frames or None,
+            hides_padding=self.keep_lengths,
+            gives_negative=self.fill < 0,
+        )
+
+    def streaming_step(self) -> Step:
+        return PaddingStep(self.config)
 
     def extra_repr(self) -> str:
         size = f"frames={self.frames}" if self.frames else f"multiple={self.multiple}"
         return f"{size}, fill={self.fill:g}"
+
+
+class PaddingStep(Step):
+    """Frames pass as soon as they are sure not to be cut, and the fill follows the last."""
+
+    def __init__(self, config: PadFramesConfig) -> None:
+        super().__init__(lag=config.multiple - 1 if config.round_down else 0)
+        self.fixed, self.multiple, self.slack, self.fill = (
+            config.frames or 0,
+            config.multiple,
+            config.slack,
+            config.fill,
+        )
+
+    def inputs_for_first(self, outputs: int) -> int:
+        group = self.lag + 1
+        return -(-outputs // group) * group
+
+    def forward(self, chunk: Tensor, state: State, final: bool) -> tuple[Tensor, State]:
+        kept, done = joined(state, chunk), state.done
+        seen = done + kept.shape[-1]
+        ready = padded_count(seen, self.fixed, self.multiple, self.slack)
+        if not final:
+            ready = min(ready, seen)
+        frames = pad(kept[..., : ready - done], [0, max(ready - seen, 0)], value=self.fill)
+        return frames, State(kept[..., :0] if self.fixed > 0 else kept[..., ready - done :], ready, ready)

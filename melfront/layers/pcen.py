@@ -7,51 +7,62 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
-from melfront.config.options import documented
+from melfront.config.options import Backend, BackendOption, documented
 from melfront.config.postprocessing import FrameRateOptions, PCENConfig, PCENOptions
 from melfront.kernels.ops import pcen
-from melfront.layers.base import Layer, exact
+from melfront.layers.base import OpUse, Stage, Traits, exact
 from melfront.layers.inputs import as_features, as_lengths
+from melfront.layers.steps import State, Step
 from melfront.portable.pcen import learned_settings, normalise, normalise_items
 
 _REACH = 6.0  # how far a learned setting can move, in logits; for the bias, in natural logs
 
 
-@documented(FrameRateOptions, PCENOptions)
-class PCEN(Layer):
+@documented(FrameRateOptions, PCENOptions, BackendOption)
+class PCEN(Stage):
     """(..., bands, frames) -> the same shape; it takes the place of the logarithm, and equals `librosa.pcen`."""
 
     __constants__ = ["learnable"]
     config: PCENConfig
+    plan: pcen.PCENPlan
     start: Tensor
     start_residual: Tensor
 
-    def __init__(self, sample_rate: int = 16000, hop_length: int | None = None, **options: Unpack[PCENOptions]) -> None:
+    def __init__(
+        self,
+        sample_rate: int = 16000,
+        hop_length: int | None = None,
+        *,
+        backend: Backend = "auto",
+        **options: Unpack[PCENOptions],
+    ) -> None:
         super().__init__(config := PCENConfig.build({"sample_rate": sample_rate, "hop_length": hop_length, **options}))
-        self.learnable, self._eps, self._input_gain = config.learnable, config.eps, config.input_gain
-        self._form = "log" if config.power == 0 else "power" if config.bias == 0 else "root"
+        self.learnable = config.learnable
+        form = "log" if config.power == 0 else "power" if config.bias == 0 else "root"
         self._rows = config.n_mels if config.n_mels > 1 else -1
         self._reach = _REACH
         slowest = config.smoothing * (math.exp(-_REACH) if config.learnable else 1)
-        self._steps = math.ceil(math.log2(90 / slowest))  # by then the decay is below float32's range
+        steps = math.ceil(math.log2(90 / slowest))  # by then the decay is below float32's range
+        self.plan = pcen.PCENPlan(config.input_gain, config.eps, steps, form)
         self._register_constant("start", np.array([config.gain, config.power, config.smoothing, config.bias]))
         if config.learnable:
             self.offsets = nn.Parameter(torch.zeros(4, config.n_mels))
+        self.backend = backend
 
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features, self._rows)
         counts = as_lengths(frame_lengths, features, 2)
-        settings, options = self._settings(features.dtype), (self._input_gain, self._eps, self._steps)
+        settings = self._settings(features.dtype)
         if not torch.jit.is_scripting():
-            return pcen.PCEN("auto", pcen.PCENInputs(features, counts, settings), pcen.PCENPlan(*options, self._form))
-        return normalise_items(features, counts, settings, *options, self._form)
+            return pcen.PCEN(self.backend, pcen.PCENInputs(features, counts, settings), self.plan)
+        return normalise_items(features, counts, settings, *self.plan)
 
     @torch.jit.export
     def resume(self, features: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
         """For a signal in pieces: this piece's result, and the smoother's level, to be given with the next piece."""
         features = as_features(features, self._rows)
         settings = self._settings(features.dtype)
-        return normalise(features, level, settings, self._input_gain, self._eps, self._steps, self._form)
+        return normalise(features, level, settings, *self.plan)
 
     @torch.jit.export
     def settings(self) -> Tensor:
@@ -64,3 +75,24 @@ class PCEN(Layer):
             return learned_settings(start, self.offsets.to(dtype), self._reach)
         else:
             return start
+
+    def op_use(self) -> OpUse:
+        return OpUse(pcen.PCEN, self.plan)
+
+    def traits(self) -> Traits:
+        return Traits(needs_nonnegative=True)
+
+    def streaming_step(self) -> Step:
+        return SmoothingStep(self)
+
+
+class SmoothingStep(Step):
+    """It keeps the smoother's level, and no input."""
+
+    def __init__(self, layer: PCEN) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, chunk: Tensor, state: State, final: bool) -> tuple[Tensor, State]:
+        result, level = self.layer.resume(chunk, state.kept if state.origin >= 0 else None)
+        return result, State(level, 0, 0)

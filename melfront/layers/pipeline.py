@@ -1,71 +1,103 @@
-"""A front-end and the stages after it."""
+"""A front-end, with the stages before and after it."""
 
 import math
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.fx import Proxy
 
-from melfront.layers.conventions import Convention
+from melfront.layers.base import Layer, traits_of
+from melfront.layers.compat.adapter import Adapter, gives_lengths
+from melfront.layers.compat.module import layers_inside, record_call
+from melfront.layers.compat.old_pickles import upgraded_pipeline
 from melfront.layers.front_end import FrontEnd
-from melfront.layers.fx import record_call
-from melfront.layers.inputs import as_lengths, as_samples
-from melfront.layers.pad_frames import PadFrames
+from melfront.layers.inputs import as_counts, as_lengths, as_samples
 from melfront.layers.pcen import PCEN
 from melfront.messages import warn
+from melfront.torch_private import is_hooked
 
 
 class Pipeline(nn.Module):
-    """Like nn.Sequential, but each stage that takes the items' frame lengths gets them.
+    """Like nn.Sequential, but the items' lengths follow from stage to stage.
 
     >>> Pipeline(MFCC(16000), Deltas(), CMVN(), nn.Dropout(0.1))(waveform, lengths)
 
-    A stage takes them as the second argument of `forward`. One that changes the number of frames says how with a
-    method `frame_lengths(counts)`. A Pipeline in first place, as many presets are, is continued.
+    It holds one front-end. `waveform_stages` are the modules before that, and `stages` the ones after it. A stage of
+    your own can define `forward_with_lengths(x, lengths)`, and return its result with the new lengths. A Pipeline in
+    place of the front-end, as many presets are, is continued.
     """
 
-    __jit_ignored_attributes__ = ["_inspected"]
-    __jit_unused_properties__ = ["_itself"]
+    __jit_ignored_attributes__ = ["_adapted"]
+    __jit_unused_properties__ = ["_fx_root", "backend", "sample_rate"]
 
-    def __init__(self, front_end: "FrontEnd | Pipeline", *stages: nn.Module) -> None:
+    def __init__(self, front_end: nn.Module, *stages: nn.Module) -> None:
         super().__init__()
-        if isinstance(front_end, Pipeline):
-            front_end, earlier = split_stages(front_end)
-            stages = (*earlier, *stages)
-        if not isinstance(front_end, FrontEnd):
-            raise TypeError(f"a Pipeline starts with MFCC, LogMel or MelSpectrogram, not {type(front_end).__name__}")
-        self.front_end, self.stages = front_end, nn.ModuleList(stages)
-        self.sample_rate = front_end.sample_rate
-        self._inspect_stages()
-        if stages and isinstance(stages[0], PCEN):
-            _check_pcen(front_end, stages[0])
+        chain = _split([front_end, *stages])
+        self.waveform_stages = nn.ModuleList(chain.waveform_stages)
+        self.front_end, self.stages = chain.front_end, nn.ModuleList(chain.stages)
+        _check_rates(chain)
+        self._adapt_stages()
+        if chain.stages and isinstance(chain.stages[0], PCEN):
+            _check_pcen(chain.front_end, chain.stages[0])
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
-        if not torch.jit.is_scripting():
+        """(..., samples) -> (..., rows, frames)."""
+        if torch.jit.is_scripting():  # this gets the method compiled; exporting it would break torch.jit.trace
+            return self.forward_with_lengths(waveform, lengths)[0]
+        else:
             if isinstance(waveform, Proxy):
                 return record_call(self, "forward", waveform, lengths)
+            return self._run(waveform, lengths)[0]
+
+    def forward_with_lengths(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """The features, and each item's number of frames. That is None if no lengths were given and no stage made the
+        items differ."""
+        if not torch.jit.is_scripting():
+            if isinstance(waveform, Proxy):
+                return record_call(self, "forward_with_lengths", waveform, lengths)
+            if is_hooked(self) and self._knows_lengths():  # hooks, such as FSDP's, run only in a call of the module
+                return self(waveform, lengths), None if lengths is None else self.frame_lengths(lengths)
+        features, counts = self._run(waveform, lengths)
+        if counts is not None and lengths is not None:
+            for _ in range(counts.dim() - as_counts(lengths).dim()):  # an item's channels share one length
+                counts = counts.select(-1, 0)
+        return features, counts
+
+    def _run(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if not torch.jit.is_scripting():
             self._follow_edits()
+        for stage in self.waveform_stages:
+            waveform, lengths = stage.forward_with_lengths(waveform, lengths)  # type: ignore[operator]
         sizes = as_lengths(lengths, as_samples(waveform), 1)  # first, so that they go to the device once
         features = self.front_end(waveform, sizes)
         counts = None if sizes is None else self.front_end.frame_lengths(sizes)
-        for index, (stage, convention) in enumerate(zip(self.stages, self.conventions)):
-            given = features
-            features = stage(given, counts) if convention.takes_lengths else stage(given)
-            if counts is not None:
-                if hasattr(stage, "frame_lengths"):
-                    counts = stage.frame_lengths(counts)  # type: ignore[operator]
-                elif not torch.jit.is_scripting():
-                    self._check_frames_kept(index, given, features)
-        return features
+        for index, (stage, adapter) in enumerate(zip(self.stages, self.adapters)):
+            if adapter.gives_lengths:
+                features, counts = stage.forward_with_lengths(features, counts)  # type: ignore[operator]
+            else:
+                given = features
+                features = stage(given, counts) if adapter.takes_lengths else stage(given)
+                if counts is not None:
+                    if hasattr(stage, "frame_lengths"):
+                        counts = stage.frame_lengths(counts)  # type: ignore[operator]
+                    elif not torch.jit.is_scripting():
+                        self._check_frames_kept(index, given, features)
+        return features, counts
 
     @torch.jit.export
     def frame_lengths(self, lengths: Tensor) -> Tensor:
         """How many frames items of these many samples have after the last stage."""
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if not torch.jit.is_scripting():
             if isinstance(lengths, Proxy):
                 return record_call(self, "frame_lengths", lengths)
+            self._follow_edits()
+        if self._why_no_frame_lengths != "":
+            raise TypeError(self._why_no_frame_lengths)
+        for stage in self.waveform_stages:
+            if hasattr(stage, "frame_lengths"):
+                lengths = stage.frame_lengths(lengths)  # type: ignore[operator]
         counts = self.front_end.frame_lengths(lengths)
         for stage in self.stages:
             if hasattr(stage, "frame_lengths"):
@@ -73,12 +105,41 @@ class Pipeline(nn.Module):
         return counts
 
     @property
-    def _itself(self) -> "Pipeline":
-        """See `record_call`."""
+    def sample_rate(self) -> int:
+        """The rate of the waveform that it takes."""
+        rates = (getattr(stage, "sample_rate", None) for stage in (*self.waveform_stages, self.front_end))
+        return next(filter(None, rates))
+
+    @sample_rate.setter
+    def sample_rate(self, rate: int) -> None:
+        if rate != self.sample_rate:
+            raise AttributeError("sample_rate follows from the stages, and cannot be changed: build a new front-end")
+
+    @property
+    def backend(self) -> str:
+        """The front-end's. Assigning it sets every stage; one that has no kernel on that back end gets "auto"."""
+        return self.front_end.backend
+
+    @backend.setter
+    def backend(self, backend: str) -> None:
+        for front_end in layers_inside(self.front_end, FrontEnd):
+            front_end.backend = backend
+        for stage in (*layers_inside(self.waveform_stages, Layer), *layers_inside(self.stages, Layer)):
+            can_serve = backend in ("auto", "portable") or stage.has_kernel(backend)
+            stage.backend = backend if can_serve else "auto"
+
+    @property
+    def _fx_root(self) -> "Pipeline":
         return self
 
+    def _knows_lengths(self) -> bool:
+        """Whether `frame_lengths` can answer."""
+        self._follow_edits()
+        is_drawn = any(traits_of(stage).is_random and stage.training for stage in self.waveform_stages)
+        return not (is_drawn or self._why_no_frame_lengths)
+
     def _check_frames_kept(self, index: int, before: Tensor, after: Tensor) -> None:
-        if self.conventions[index].takes_lengths or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        if self.adapters[index].takes_lengths or torch.compiler.is_compiling() or torch.jit.is_tracing():
             return
         if isinstance(after, Tensor) and after.shape[-1:] != before.shape[-1:]:
             message = (
@@ -90,56 +151,111 @@ class Pipeline(nn.Module):
             warn(message)
 
     def _needs_lengths_after(self, index: int) -> bool:
-        return any(later.takes_lengths for later in list(self.conventions)[index + 1 :])
+        return any(later.takes_lengths for later in list(self.adapters)[index + 1 :])
 
-    def _inspect_stages(self) -> None:
-        self.conventions = nn.ModuleList(map(Convention, self.stages))
+    def _adapt_stages(self) -> None:
+        self.adapters = nn.ModuleList(map(Adapter, self.stages))
         for index, stage in enumerate(self.stages):
             # Without lengths, a later stage could not tell the padding from the item.
-            if isinstance(stage, PadFrames) and stage.keep_lengths and self._needs_lengths_after(index):
+            if traits_of(stage).hides_padding and self._needs_lengths_after(index):
                 raise ValueError("PadFrames(keep_lengths=True) must come after every stage that takes lengths")
-        self._inspected = list(self.stages)
+            if traits_of(stage).gives_waveform:
+                raise TypeError(f"{type(stage).__name__} works on the waveform, so it must come before the front-end")
+        self._adapted = [*self.waveform_stages, *self.stages]
+        silent = [one for one in self._adapted if gives_lengths(one) and not hasattr(one, "frame_lengths")]
+        self._why_no_frame_lengths = (
+            f"{type(silent[0]).__name__} has no method frame_lengths: call forward_with_lengths" if silent else ""
+        )
 
     def _follow_edits(self) -> None:
-        """`stages` is a ModuleList, which anyone may change."""
-        if len(self.stages) != len(self._inspected) or any(map(operator.is_not, self.stages, self._inspected)):
-            self._inspect_stages()
+        """The stages are in ModuleLists, which anyone may change."""
+        stages = [*self.waveform_stages, *self.stages]
+        if len(stages) != len(self._adapted) or any(map(operator.is_not, stages, self._adapted)):
+            self._adapt_stages()
 
     def __prepare_scriptable__(self) -> "Pipeline":
         self._follow_edits()
+        vars(self)["sample_rate"] = self.sample_rate  # TorchScript saves attributes, but no properties
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._inspect_stages()
+        super().__setstate__(upgraded_pipeline(state))
+        self._adapt_stages()
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "sample_rate" and value != self.front_end.sample_rate:
-            raise AttributeError("sample_rate is the front-end's, and cannot be changed: build a new front-end")
-        super().__setattr__(name, value)
-        if name == "front_end" and isinstance(value, FrontEnd):
-            self.sample_rate = value.sample_rate
+
+class Chain(NamedTuple):
+    waveform_stages: list[nn.Module]
+    front_end: FrontEnd
+    stages: list[nn.Module]
+
+    @property
+    def layers(self) -> list[nn.Module]:
+        return [*self.waveform_stages, self.front_end, *self.stages]
+
+    @property
+    def rows(self) -> list[int]:
+        """After the front-end, and after each later stage. Someone else's module is taken to keep their number."""
+        rows = [self.front_end.n_features]
+        for stage in self.stages:
+            rows.append(stage.output_rows(rows[-1]) if isinstance(stage, Layer) else rows[-1])
+        return rows
+
+    @property
+    def stride(self) -> int:
+        """The front-end's frames from one output frame to the next."""
+        return math.prod(traits_of(stage).stride for stage in self.stages)
+
+    @property
+    def frame_period(self) -> float:
+        """The seconds from one output frame to the next."""
+        return self.stride * self.front_end.plan.frames.hop / self.front_end.sample_rate
+
+
+def _split(modules: list[nn.Module]) -> Chain:
+    for index, module in enumerate(modules):
+        if isinstance(module, Pipeline):
+            waveform_stages = [*modules[:index], *module.waveform_stages]
+            return Chain(waveform_stages, module.front_end, [*module.stages, *modules[index + 1 :]])
+        if isinstance(module, FrontEnd):
+            return Chain(modules[:index], module, modules[index + 1 :])
+        if not (traits_of(module).gives_waveform if isinstance(module, Layer) else gives_lengths(module)):
+            break
+    raise TypeError(
+        f"expected MFCC, LogMel, MelSpectrogram or a Pipeline, not {type(module).__name__}. Only stages from waveform "
+        "to waveform, with a method forward_with_lengths, can come before it"
+    )
+
+
+def chain_of(module: nn.Module) -> Chain:
+    """The parts of a front-end, a Pipeline, or an nn.Sequential of a Pipeline's arguments."""
+    if not (isinstance(module, nn.Sequential) and len(module)):
+        return _split([module])
+    first, *rest = module
+    return _split([*(chain_of(first).layers if isinstance(first, nn.Sequential) else [first]), *rest])
+
+
+def split_stages(module: nn.Module) -> tuple[FrontEnd, list[nn.Module]]:
+    """The front-end and the stages after it, for a tool that cannot take stages before it."""
+    waveform_stages, front_end, stages = chain_of(module)
+    if waveform_stages:
+        raise TypeError(f"{type(waveform_stages[0]).__name__} cannot be used here: start the chain with its front-end")
+    return front_end, stages
+
+
+def _check_rates(chain: Chain) -> None:
+    rate = None
+    for layer in (*chain.waveform_stages, chain.front_end):
+        wanted = getattr(layer, "sample_rate", None)
+        if rate and wanted and rate != wanted:
+            raise ValueError(f"{type(layer).__name__} takes {wanted} Hz, but the stage before it gives {rate} Hz")
+        rate = traits_of(layer).output_rate or wanted or rate
 
 
 def _check_pcen(front_end: FrontEnd, pcen: PCEN) -> None:
     """Warn of the two mistakes that would otherwise pass in silence."""
     if front_end.config.compression is not None:
-        message = f"PCEN takes the place of the logarithm: put MelSpectrogram before it, not {type(front_end).__name__}"
-        warn(message)
-    rate, hop = front_end.sample_rate, front_end.stft.hop_length
+        warn(f"PCEN takes the place of the logarithm: put MelSpectrogram before it, not {type(front_end).__name__}")
+    rate, hop = front_end.sample_rate, front_end.plan.frames.hop
     given, actual = pcen.config.sample_rate / pcen.config.hop_length, rate / hop
     if pcen.config.b is None and not math.isclose(given, actual, rel_tol=0.01):  # 10 ms is rounded to samples
-        message = f"PCEN's time_constant assumes {given:.4g} frames a second, not {actual:.4g}: use PCEN({rate}, {hop})"
-        warn(message)
-
-
-def split_stages(module: nn.Module) -> tuple[FrontEnd, list[nn.Module]]:
-    """The front-end and the stages of a front-end, a Pipeline, or an nn.Sequential that starts with either."""
-    if isinstance(module, FrontEnd):
-        return module, []
-    if isinstance(module, Pipeline):
-        return module.front_end, list(module.stages)
-    if isinstance(module, nn.Sequential) and len(module):
-        front_end, stages = split_stages(module[0])
-        return front_end, stages + list(module)[1:]
-    raise TypeError(f"expected MFCC, LogMel, MelSpectrogram or a Pipeline, not {type(module).__name__}")
+        warn(f"PCEN's time_constant assumes {given:.4g} frames a second, not {actual:.4g}: use PCEN({rate}, {hop})")

@@ -10,21 +10,20 @@ from typing_extensions import Unpack
 
 from melfront import presets
 from melfront.config.front_end import FrontEndOptions
-from melfront.layers.cmvn import CMVN
+from melfront.layers import cmvn, pad_frames, stack_frames
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.mfcc import MFCC, LogMel
-from melfront.layers.pad_frames import PadFrames
 from melfront.layers.pipeline import Pipeline
-from melfront.layers.stack_frames import StackFrames
+from melfront.messages import EmptyBandWarning
 
-_STAGES: dict[str, Any] = {kind.__name__: kind for kind in (CMVN, PadFrames, StackFrames)}
+_STAGES: dict[str, Any] = {kind.__name__: kind for kind in (cmvn.CMVN, pad_frames.PadFrames, stack_frames.StackFrames)}
 
 
 @contextlib.contextmanager
 def without_band_warning() -> Iterator[None]:
     """For a trained model's own sizes: its empty bands are part of it, and the warning's advice would break it."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*bands hold no FFT bin")
+        warnings.simplefilter("ignore", EmptyBandWarning)
         yield
 
 
@@ -45,5 +44,8 @@ def preset(name: str, **overrides: Unpack[FrontEndOptions]) -> FrontEnd | Pipeli
     is_resized = overrides.keys() - {"backend", "learnable"}
     with contextlib.nullcontext() if is_resized else without_band_warning():
         front_end = (MFCC if is_cepstral else LogMel).preset(name, **overrides)
-    stages = later_stages(name)
-    return Pipeline(front_end, *stages) if stages else front_end
+    if not (stages := later_stages(name)):
+        return front_end
+    chain = Pipeline(front_end, *stages)
+    chain.backend = front_end.backend
+    return chain

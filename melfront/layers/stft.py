@@ -1,41 +1,41 @@
 """The short-time Fourier transform."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.fx import Proxy
 from typing_extensions import Unpack
 
 from melfront.config.options import RateOption, documented
-from melfront.config.plan import FramePlan, Plan, spectrum_plan
+from melfront.config.plan import FramePlan, Plan, spectrum_plan, without_duration
 from melfront.config.stft import STFTConfig, STFTOptions, with_framing
 from melfront.kernels.op import Choice
 from melfront.kernels.ops.features import FEATURES, Operands, Sizes
-from melfront.layers import mistakes
-from melfront.layers.base import Layer, exact
-from melfront.layers.fx import record_call
+from melfront.layers.base import OpUse, Transform, exact
+from melfront.layers.compat.module import record_call, shallow_copy
 from melfront.layers.inputs import (
+    MOST_CHANNELS,
     as_counts,
     as_rows,
     as_samples,
     as_waveform,
-    count_frames,
     is_readable,
     kernel_lengths,
     refuse_legacy_onnx,
     require_device,
     row_lengths,
+    warn_of_channels_last,
+    warn_of_integer_range,
     with_leading,
     working_type,
 )
+from melfront.layers.steps import FramingStep, Step
 from melfront.portable import chain
 from melfront.portable.dither import add_dither
 from melfront.portable.spectrum import complex_spectrum
 
 
 @documented(RateOption, STFTOptions)
-class STFT(Layer):
+class STFT(Transform):
     """(..., samples) -> (..., n_fft // 2 + 1, frames): the power spectrogram, or |X| ** `power`.
 
     With `sample_rate`, the window is 25 ms and the hop 10 ms unless given; without it, the window fills
@@ -57,7 +57,7 @@ class STFT(Layer):
         self._inset = config.window_inset()
         self._deviation, self._dither_in_eval = config.dither / config.input_gain, config.dither_in_eval
         self._seed = -1 if config.dither_seed is None else config.dither_seed
-        self._looks_left = 2  # at the samples' range; a first call is often on silence
+        self._range_checks_left = 2  # a first call is often on silence
         self._register_constant("window", config.taper())
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -82,14 +82,6 @@ class STFT(Layer):
         rows, sizes = as_rows(wave), row_lengths(lengths, wave)
         return with_leading(complex_spectrum(rows, sizes, self.window_for(wave), self._inset, self.plan), wave)
 
-    @torch.jit.export
-    def frame_lengths(self, lengths: Tensor) -> Tensor:
-        """How many frames items of these many samples have."""
-        if not torch.jit.is_scripting():  # noqa: SIM102
-            if isinstance(lengths, Proxy):
-                return record_call(self, "frame_lengths", lengths)
-        return count_frames(lengths, self.plan)
-
     def explain_backend(self, waveform: Tensor) -> Choice:
         """Which back end serves this input, and why."""
         operands = self._operands(as_rows(as_samples(waveform)), None)
@@ -106,7 +98,7 @@ class STFT(Layer):
                 refuse_legacy_onnx()
             else:
                 wave = as_samples(waveform)
-                if not torch.compiler.is_compiling() and (self._looks_left or wave.shape[-1] <= mistakes.MOST_CHANNELS):
+                if not torch.compiler.is_compiling() and (self._range_checks_left or wave.shape[-1] <= MOST_CHANNELS):
                     self._warn_of_mistakes(wave, lengths)
         if self._deviation > 0 and (self.training or self._dither_in_eval):
             return add_dither(as_waveform(wave), self._deviation, self._seed, first_sample)
@@ -125,19 +117,31 @@ class STFT(Layer):
         return Operands(rows, lengths, window, self.constant("window_residual", dtype), None, None)
 
     def _warn_of_mistakes(self, wave: Tensor, lengths: Tensor | None) -> None:
-        mistakes.warn_of_channels_last(wave)
-        if self._looks_left and is_readable(wave) and wave.is_floating_point() and wave.numel():
+        warn_of_channels_last(wave)
+        if self._range_checks_left and is_readable(wave) and wave.is_floating_point() and wave.numel():
             sizes = None if lengths is None else as_counts(lengths)
             if sizes is None or (is_readable(sizes) and sizes.numel()):
-                has_sound = mistakes.warn_of_integer_range(wave, sizes, self.config.input_gain)
-                self._looks_left = 0 if has_sound else self._looks_left - 1
+                has_sound = warn_of_integer_range(wave, sizes, self.config.input_gain)
+                self._range_checks_left = 0 if has_sound else self._range_checks_left - 1
         elif not wave.is_cpu:
-            self._looks_left = 0
+            self._range_checks_left = 0
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "backend":
-            FEATURES.require(value, self._whole_plan, Sizes())
-        super().__setattr__(name, value)
+    def frame_plan(self) -> FramePlan:
+        return self.plan
+
+    def output_rows(self, rows: int) -> int:
+        return self.n_fft // 2 + 1
+
+    def streaming_step(self) -> Step:
+        return FramingStep(self.without_dither_and_duration(), self, self.plan, self.output_rows(1))
+
+    def without_dither_and_duration(self) -> "STFT":
+        """A twin that shares this layer's window and hooks, for a stream, which applies those two by itself."""
+        plan = without_duration(self._whole_plan)
+        return shallow_copy(self, plan=plan.frames, _whole_plan=plan, _deviation=0.0, _range_checks_left=0)
+
+    def op_use(self) -> OpUse:
+        return OpUse(FEATURES, self._whole_plan, Sizes())
 
     def extra_repr(self) -> str:
         return f"n_fft={self.n_fft}, win_length={self.win_length}, hop_length={self.hop_length}"

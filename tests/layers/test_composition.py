@@ -75,14 +75,13 @@ def test_a_stage_can_be_checkpointed():
     assert max(map(relative_error, values_and_gradients(layer, wave), expected)) < 1e-3
 
 
-def test_a_hooked_front_end_streams_or_says_why_not():
-    plain, dithered, wave = melfront.MFCC(16000), melfront.MFCC(16000, dither=0.1), noise(4000)
-    for layer in (plain, dithered):
-        layer.dct.register_forward_hook(lambda module, inputs, output: -output)
-    stream = melfront.Stream(plain)
-    assert max_error(torch.cat([stream.push(wave), stream.flush()], -1), -melfront.MFCC(16000)(wave)) < 1e-3
-    with pytest.raises(ValueError, match="hooked"):
-        melfront.Stream(dithered).push(wave)
+@pytest.mark.parametrize("options", [{}, {"dither": 0.1, "dither_seed": 1, "duration": 0.3, "energy": "raw"}], ids=str)
+def test_a_hooked_front_end_streams(options):
+    layer, wave = melfront.LogMel(16000, **options), noise(4000)
+    stream, expected = melfront.Stream(layer), layer(wave)
+    expected[:40] *= -1
+    layer.compression.register_forward_hook(lambda module, inputs, output: -output)
+    assert max_error(torch.cat([stream.push(wave), stream.flush()], -1), expected) < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,8 @@ def _flat_settings(record: dict[str, Any]) -> dict[str, Any]:
 
 def new_record(config: str, file_format: str, channel: int | None) -> dict[str, Any]:
     settings = json.loads(config)
-    settings["layers"][0]["options"].pop("backend", None)  # the folder may be read on a machine that lacks it
+    for layer in settings["layers"]:
+        layer["options"].pop("backend", None)  # the folder may be read on a machine that lacks it
     return {
         "format": FORMAT,
         "version": VERSION,

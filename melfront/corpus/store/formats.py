@@ -3,7 +3,6 @@
 Each is a header of fixed size and then float32 rows, so a long matrix can be written as it is computed.
 """
 
-import math
 import os
 import struct
 from collections.abc import Iterable, Iterator
@@ -13,41 +12,33 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from torch import nn
 
-from melfront.layers.cmvn import CMVN
-from melfront.layers.deltas import Deltas
-from melfront.layers.pipeline import split_stages
-from melfront.layers.stack_frames import StackFrames
+from melfront.layers.base import traits_of
+from melfront.layers.pipeline import chain_of
 
 FORMATS = ("npy", "ark", "htk")
 _HEADER_BYTES = {"npy": 128, "ark": 15, "htk": 12}
+_MOST_HTK_COLUMNS = 8191  # the header gives a frame's bytes as a signed 16-bit number
 _MFCC, _FBANK, _MELSPEC, _USER = 6, 7, 8, 9
 _E, _D, _A, _Z, _C0, _T = 0x40, 0x100, 0x200, 0x800, 0x2000, 0x8000
 
 
 def htk_kind(module: nn.Module) -> int:
     """HCopy's code for these features, or USER if their columns are not in its order."""
-    front_end, stages = split_stages(module)
+    _, front_end, stages = chain_of(module)
     config, plan = front_end.config, front_end.plan
     if (config.dct and config.dct.c0 == "first") or (plan.energy != "none" and plan.energy_first):
         return _USER
     replaces_c0 = config.energy.energy is not None and config.energy.energy_position == "c0"
     kind = _MFCC if config.dct else _FBANK if config.compression else _MELSPEC
     kind |= _E * (plan.energy != "none") | _C0 * bool(config.dct and config.dct.c0 and not replaces_c0)
-    for stage in stages:
-        if isinstance(stage, Deltas) and stage.order <= 3 and not kind & _D:
-            kind |= sum((_D, _A, _T)[: stage.order])
-        elif isinstance(stage, CMVN):
+    for traits in map(traits_of, stages):
+        if 0 < traits.derivatives <= 3 and not kind & _D:
+            kind |= sum((_D, _A, _T)[: traits.derivatives])
+        elif traits.removes_mean:
             kind |= _Z
-        else:
+        elif not traits.is_random:  # such a stage is off
             return _USER
     return kind
-
-
-def frame_period(module: nn.Module) -> float:
-    """The seconds from one frame of the module's output to the next."""
-    front_end, stages = split_stages(module)
-    stride = math.prod(stage.stride for stage in stages if isinstance(stage, StackFrames))
-    return stride * front_end.stft.hop_length / front_end.sample_rate
 
 
 class MatrixFormat(NamedTuple):
@@ -57,7 +48,15 @@ class MatrixFormat(NamedTuple):
 
     @classmethod
     def of(cls, name: str, module: nn.Module) -> "MatrixFormat":
-        return cls(name, round(1e7 * frame_period(module)), htk_kind(module))
+        chain = chain_of(module)
+        period, columns = round(1e7 * chain.frame_period), chain.rows[-1]
+        if name == "htk" and columns > _MOST_HTK_COLUMNS:
+            raise ValueError(
+                f"an HTK file holds at most {_MOST_HTK_COLUMNS} values a frame, not {columns}: use npy or ark"
+            )
+        if name == "htk" and not 0 < period < 2**31:
+            raise ValueError(f"an HTK file cannot hold frames {chain.frame_period:g} s apart: use npy or ark")
+        return cls(name, period, htk_kind(module))
 
     @property
     def dtype(self) -> str:

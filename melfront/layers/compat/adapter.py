@@ -1,4 +1,4 @@
-"""Whether a module in a Pipeline is to be given the frame lengths."""
+"""How a Pipeline calls a stage. All guessing about other people's modules is here, and no more is to be added."""
 
 import inspect
 import re
@@ -7,23 +7,52 @@ from typing import Any
 import torch
 from torch import nn
 
-_LENGTH_NAMES = re.compile("len|count")
+# As whole words or the ends of words, such as "mask_lengths" and "ilens", but not "silence" or "discount".
+_LENGTH_NAMES = re.compile("[lL]en(s|gths?)?(?![a-z])|((?<![a-z])c|C)ounts?(?![a-z])")
 _OTHER_NAMES = re.compile("mask|state|hidden|generator")
 _OTHER_TYPES = re.compile(r"(?!.*(Tensor|[Ll]ist|Sequence|ndarray)).*\b(bool|int|float|str)\b")
 _EMPTY = inspect.Parameter.empty
 
 
-class Convention(nn.Module):
-    """How one stage is called. TorchScript can pick a call for each stage only by a constant of a module."""
+class Adapter(nn.Module):
+    """How one stage is called. TorchScript can pick a call for each stage only by the constants of a module."""
 
-    __constants__ = ["takes_lengths"]
+    __constants__ = ["gives_lengths", "takes_lengths"]
 
     def __init__(self, stage: nn.Module) -> None:
         super().__init__()
-        self.takes_lengths = takes_lengths(stage)
+        self.gives_lengths = gives_lengths(stage)
+        self.takes_lengths = self.gives_lengths or _takes_lengths(stage)
 
     def extra_repr(self) -> str:
         return f"takes_lengths={self.takes_lengths}"
+
+
+def gives_lengths(stage: nn.Module) -> bool:
+    """Whether it has a `forward_with_lengths` of its own. A wrapper passes on the method of the module that it wraps,
+    and a subclass inherits its base's, but a call of either could go around the outer `forward`."""
+    if isinstance(stage, torch.jit.ScriptModule):
+        return hasattr(stage, "forward_with_lengths")
+    for kind in type(stage).__mro__:
+        if inspect.isfunction(vars(kind).get("forward_with_lengths")):
+            return True
+        if "forward" in vars(kind) and not kind.__module__.startswith("melfront."):
+            break
+    return False
+
+
+def wrapped_by(stage: nn.Module) -> nn.Module | None:
+    """The module inside a wrapper of torch.compile, FSDP, activation checkpointing or peft."""
+    inner, package = list(stage.children()), type(stage).__module__.partition(".")[0]
+    if package == "peft" and inner:
+        return inner[0]  # the original, before its copies and adapters
+    if package == "torch" and len(inner) == 1 and _is_variadic(stage):
+        return inner[0]
+    return None
+
+
+def _is_variadic(stage: nn.Module) -> bool:
+    return any(one.kind == one.VAR_POSITIONAL for one in _parameters(stage)[:2])
 
 
 def _parameters(stage: Any) -> list[inspect.Parameter]:
@@ -49,22 +78,22 @@ def _is_torchs_own(stage: nn.Module) -> bool:
     return from_torch and not isinstance(stage, torch.jit.ScriptModule | torch.fx.GraphModule)
 
 
-def takes_lengths(stage: nn.Module) -> bool:
+def _takes_lengths(stage: nn.Module) -> bool:
     """Yes if `forward` has a second argument, unless that is optional and plainly something else. A stage can settle
     it with an attribute `takes_lengths`."""
     if isinstance(declared := getattr(stage, "takes_lengths", None), bool):
         return declared
-    parameters, inner = _parameters(stage), list(stage.children())
+    if (wrapped := wrapped_by(stage)) is not None:
+        return _takes_lengths(wrapped)
     if isinstance(stage, nn.Sequential) and type(stage).forward is nn.Sequential.forward:
-        if needy := [type(one).__name__ for one in inner if takes_lengths(one)]:
+        if needy := [type(one).__name__ for one in stage if _takes_lengths(one)]:
             raise TypeError(
                 f"nn.Sequential would hide the lengths from {needy[0]}: give the Pipeline its stages singly"
             )
         return False
-    if any(one.kind == one.VAR_POSITIONAL for one in parameters[:2]):
-        is_wrapper = len(inner) == 1 and type(stage).__module__.startswith("torch.")  # as torch.compile and FSDP make
-        return takes_lengths(inner[0]) if is_wrapper else True
-    if len(parameters) < 2:
+    if _is_variadic(stage):
+        return True
+    if len(parameters := _parameters(stage)) < 2:
         return False
     second = parameters[1]
     if second.default is _EMPTY:
