@@ -123,8 +123,8 @@ def write_whole(target: Stored, content: bytes) -> None:
         move(scratch, target)
 
 
-def nameless_file(folder: Path | None, in_memory: int = 0) -> BinaryIO:
+def nameless_file(folder: Path | None, *, in_memory: int = 0, buffering: int = -1) -> BinaryIO:
     """A file that goes when it is closed. With `in_memory`, it reaches the disk only once it has more bytes."""
     if in_memory:
         return cast(BinaryIO, tempfile.SpooledTemporaryFile(in_memory, dir=folder and str(folder)))
-    return cast(BinaryIO, tempfile.TemporaryFile(dir=folder, buffering=0))
+    return cast(BinaryIO, tempfile.TemporaryFile(dir=folder, buffering=buffering))

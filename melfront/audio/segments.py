@@ -63,7 +63,7 @@ class Segments:
     def __init__(self, audio: Decoded, channel: int | None, scratch: Path | None = None) -> None:
         self.rate = audio.rate
         self._audio, self._blocks, self._channel = audio, audio.blocks, channel
-        self._kept = nameless_file(scratch, _IN_MEMORY)
+        self._kept = nameless_file(scratch, in_memory=_IN_MEMORY)
         self._first = self._end = 0  # `_kept` holds these samples of the recording
         self._fault: AudioError | None = None
 

@@ -53,7 +53,7 @@ def extract(
         str | None, _input_option("Which column is the path, id, start, end or duration: path=file,start=begin:ms")
     ] = None,
     allow_pipes: Annotated[bool, _input_option("Run the shell commands in a manifest.", "--allow-pipes")] = False,
-    prune: Annotated[bool, _input_option("Delete the items that these inputs no longer list.", "--prune")] = False,
+    prune: Annotated[bool, _input_option("Delete the items that no input lists any more.", "--prune")] = False,
     jobs: Annotated[int | None, Option("--jobs", "-j", help="Worker processes; by default one a core.")] = None,
     device: Annotated[
         str | None, Option(help="Where to compute: cpu, cuda, cuda:1 ... By default cpu, or cuda for a GPU back end.")

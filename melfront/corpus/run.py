@@ -18,12 +18,13 @@ from melfront.corpus.items import Summary
 from melfront.corpus.listing import Listing
 from melfront.corpus.shard import Settings
 from melfront.corpus.store import folder
-from melfront.corpus.store.deleting import delete_files, delete_spent_archives
 from melfront.corpus.store.folder import Entry
 from melfront.corpus.store.formats import FORMATS, MatrixFormat
 from melfront.corpus.store.index import write_index
 from melfront.corpus.store.journal import Journal
 from melfront.corpus.store.opening import begin_writing, opened
+from melfront.corpus.store.origins import Origins
+from melfront.corpus.store.own_files import OwnFiles
 from melfront.deleting import Stored, by_name, delete
 from melfront.layers.cmvn import statistics
 from melfront.layers.mfcc import MFCC
@@ -42,45 +43,47 @@ def _warn_of(entries: Iterable[Entry], what: str) -> int:
     return count
 
 
-def _settle_unlisted(journal: Journal, listing: Listing, summary: Summary, prune: bool) -> list[Entry]:
-    """Report the items that the inputs no longer list, or take them out of the journal. Returns those taken out."""
-    if not prune:
-        _warn_of(journal.lost(), "missing or damaged features, which no input lists, are left out of the index")
-        what = "items that their input no longer lists are kept, unless --prune deletes them"
-        summary.unlisted = _warn_of(journal.unlisted(listing.complete), what)
-        return []
-    # A path, and the id made of it, may come out otherwise while the audio is away.
-    what = "items that their input no longer lists are not pruned, since some of its audio is absent or unread"
-    summary.unlisted = _warn_of(journal.unlisted(listing.complete & listing.lacking_audio), what)
-    pruned = [*journal.unlisted(listing.complete - listing.lacking_audio), *journal.lost()]
-    journal.forget(pruned)
-    summary.pruned = len(pruned)
-    return pruned
+def _settle_unlisted(journal: Journal, listing: Listing, files: OwnFiles, summary: Summary, prune: bool) -> None:
+    """Prune the items that no input lists any more, if asked to, and report those that stay."""
+    origins, given = Origins(journal), listing.given
+    for origin in origins.with_work_left():
+        listing.doubts.setdefault(origin, f"an item of {origin} has failed")
+    origins.save_dropped(sure := listing.sure())
+    what = "items that their input no longer lists are kept, unless --prune deletes them"
+    if prune:
+        files.prune(pruned := [*origins.unlisted(sure, given), *origins.lost_for_good(sure, given)])
+        summary.pruned = len(pruned)
+        doubt = listing.doubts.get(min(listing.unread or listing.doubts, default=""), "an input of theirs is absent")
+        what = f"items that their input no longer lists are not pruned, since {doubt}"
+    _warn_of(origins.lost(), "missing or damaged features, which these inputs do not list, are left out of the index")
+    read = given - listing.unread - listing.empty
+    summary.unlisted = _warn_of(origins.unlisted(read, given, origins.absent() if prune else ()), what)
 
 
-def _publish(journal: Journal, out: Path, matrices: MatrixFormat, cmvn_stats: bool) -> None:
+def _publish(journal: Journal, files: OwnFiles, out: Path, matrices: MatrixFormat, cmvn_stats: bool) -> None:
     if matrices.name == "ark":
         folder.write_scp(out, journal.entries())
+    has_statistics = files.is_claimed(folder.STATISTICS)  # else a file of that name is the user's
     if not next(journal.entries(), None):
-        delete(Stored(out, folder.STATISTICS, by_name))
-    elif cmvn_stats or (out / folder.STATISTICS).exists():
+        if has_statistics:
+            delete(Stored(out, folder.STATISTICS, os.path.isfile))
+    elif cmvn_stats or (has_statistics and (out / folder.STATISTICS).exists()):
         blocks = (
             block
             for entry in journal.entries()
             for block in matrices.read_blocks(out / entry.file, entry.start, entry.frames, entry.columns, 1 << 16)
         )
+        files.claim([folder.STATISTICS])
         folder.write_statistics(out, statistics(blocks))
     write_index(out, journal.entries())
     delete(Stored(out, folder.UNFINISHED, by_name))
 
 
-def _existing(inputs: PathLike | Iterable[PathLike], summary: Summary) -> list[Path]:
+def _paths(inputs: PathLike | Iterable[PathLike]) -> list[Path]:
     paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
-    missing = [str(path) for path in paths if not path.exists()]
-    if missing and len(missing) == len(paths):
-        raise ValueError(f"there is no file or folder {', '.join(missing)}")
-    summary.failures += [(path, "there is no such file or folder") for path in missing]
-    return [path for path in paths if path.exists()]
+    if paths and not any(path.exists() for path in paths):
+        raise ValueError(f"there is no file or folder {', '.join(map(str, paths))}")
+    return paths
 
 
 def extract(
@@ -106,11 +109,10 @@ def extract(
     that fails is listed in the summary, and the rest go on; an OSError means that `out` cannot be written.
 
     `root` is the folder that a manifest's relative paths start from. `columns` names a table's columns, as in
-    {"path": "recording", "start": "begin:ms"}. `prune` deletes the items that these inputs once listed, and no
-    longer do. docs/corpora.md describes the inputs, the options and the folder.
+    {"path": "recording", "start": "begin:ms"}. `prune` deletes the items that these inputs once listed, and that
+    no input lists any more. docs/corpora.md describes the inputs, the options and the folder.
     """
-    summary = Summary()
-    paths = _existing(inputs, summary)
+    summary, paths = Summary(), _paths(inputs)
     if root is not None and not os.path.isdir(root):
         raise ValueError(f"the root {os.fspath(root)} is not a folder")
     module, out = MFCC(16000) if module is None else module, Path(out).resolve()
@@ -123,13 +125,15 @@ def extract(
     record = folder.new_record(settings.config, format, channel)
     try:
         with opened(out, record) as journal:
-            archives = journal.files() if format == "ark" else set()
+            files = OwnFiles(out, matrices, journal)
+            if cmvn_stats and (out / folder.STATISTICS).exists() and not files.is_claimed(folder.STATISTICS):
+                raise ValueError(f"melfront did not write {out / folder.STATISTICS}, and would replace it: move it")
+            files.follow_rewritten()
             journal.find_broken(lambda one: matrices.is_whole(f"{out}/{one.file}", one.start, one.frames, one.columns))
             listing = Listing(
-                journal, summary, reading, out, is_ark=format == "ark", allow_pipes=allow_pipes, prune=prune
+                journal, files, summary, reading, out, is_ark=format == "ark", allow_pipes=allow_pipes, prune=prune
             )
-            for path in paths:
-                listing.add(path)
+            listing.add_all(paths)
             unchanged, absent = journal.skip_finished()
             summary.skipped = unchanged + absent
             if absent:
@@ -137,15 +141,13 @@ def extract(
             if journal.remaining()[0]:
                 _warn_of(journal.redirected(), "finished items are redone, since their audio now has another path")
                 begin_writing(out, journal, record)
+                files.claim_wanted()
                 compute(journal, settings, summary, jobs, scheduler, progress or (lambda _: None))
             if (out / folder.RECORD).exists():
-                pruned = _settle_unlisted(journal, listing, summary, prune)
+                _settle_unlisted(journal, listing, files, summary, prune)
                 _warn_of((one for one in journal.entries() if not one.frames), "items are too short for one frame")
-                _publish(journal, out, matrices, cmvn_stats)
-                if format == "ark":
-                    delete_spent_archives(out, matrices, journal, archives)
-                else:
-                    delete_files(out, matrices, pruned)
+                _publish(journal, files, out, matrices, cmvn_stats)
+                files.tidy()
     except sqlite3.Error as error:
         raise OSError(f"cannot update {out / folder.JOURNAL} or its temporary files: {error}") from None
     finally:

@@ -26,7 +26,7 @@ def _span(item: Item, rate: int) -> tuple[int, int | None]:
 def _run(command: str, folder: str, scratch: Path) -> BinaryIO:
     """The command's output, in a nameless file."""
     with contextlib.ExitStack() as on_error:
-        file = on_error.enter_context(nameless_file(scratch))
+        file = on_error.enter_context(nameless_file(scratch, buffering=0))
         # The one place where text becomes a command: a wav.scp pipe, which the user has allowed by a flag.
         result = subprocess.run(
             command, shell=True, stdin=subprocess.DEVNULL, stdout=file, stderr=subprocess.PIPE, cwd=folder

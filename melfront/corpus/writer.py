@@ -48,7 +48,7 @@ class Writer:
 
     def _create(self, item: Item, blocks: Iterable[np.ndarray]) -> None:
         name = f"{item.id}.{self._format.name}"
-        target = Stored(self._out, name, by_name)
+        target = Stored(self._out, name, by_name)  # the listing has refused the item if another's file was there
         if (folder := os.path.dirname(name)) not in self._folders:
             os.makedirs(os.path.dirname(checked_path(target)), exist_ok=True)
             self._folders.add(folder)

@@ -7,7 +7,6 @@ import io
 import itertools
 import lzma
 import os
-import tempfile
 import threading
 import zlib
 from collections.abc import Generator
@@ -17,6 +16,7 @@ from typing import Any, BinaryIO, cast
 
 from melfront.audio import AudioError
 from melfront.corpus.items import Item, Member
+from melfront.deleting import nameless_file
 from melfront.extras import require
 
 DECOMPRESSORS: dict[str, Any] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
@@ -169,11 +169,11 @@ class Archives:
     def _spilled(self, path: str, member: Member) -> BinaryIO:
         """The member in a nameless file, which goes when it is closed."""
         with contextlib.ExitStack() as on_error:
-            file = on_error.enter_context(tempfile.TemporaryFile(dir=self._scratch))
+            file = on_error.enter_context(nameless_file(self._scratch))
             file.writelines(self._chunks(path, member))
             file.seek(0)
             on_error.pop_all()
-        return cast(BinaryIO, file)
+        return file
 
     def _decompressed(self, path: str, member: Member) -> bytes:
         return b"".join(self._chunks(path, member))

@@ -16,7 +16,7 @@ from melfront.deleting import Scratch, Stored, by_name, move
 from melfront.json_text import parse_json
 from melfront.storage import check_version, from_json, to_json
 
-FORMAT, VERSION = "melfront-features", 2
+FORMAT, VERSION = "melfront-features", 3
 RECORD, INDEX, SCP, STATISTICS = "melfront.json", "index.tsv", "feats.scp", "cmvn.txt"
 JOURNAL, SCRATCH, ARCHIVES = "journal.sqlite", ".partial", "archives"
 UNFINISHED = ".unfinished"  # there while the index is older than the latest run
@@ -122,7 +122,7 @@ def check_same_settings(out: Path, theirs: dict[str, Any], ours: dict[str, Any])
 
 def check_no_features(out: Path, file_format: str) -> None:
     """Refuse a folder without a record if this run could overwrite something in it."""
-    for pattern in (INDEX, SCP, STATISTICS, f"**/*.{file_format}"):
+    for pattern in (INDEX, SCP, STATISTICS, UNFINISHED, f"**/*.{file_format}"):
         if found := next(out.glob(pattern), None):
             raise ValueError(
                 f"{out} holds {found.name} but no {RECORD}, so melfront did not write it or its settings are lost: "

@@ -8,7 +8,6 @@ left out of the index, since the fault may pass.
 """
 
 import contextlib
-import functools
 import json
 import os
 import sqlite3
@@ -20,8 +19,9 @@ from typing import NamedTuple
 from melfront.corpus.items import Item, Member
 from melfront.corpus.store.folder import JOURNAL, Entry
 
-# origin: the input that listed the item. stamp: the source's size and time, or "" if it is absent.
+# origin: the input that first gave the item its audio. stamp: the source's size and time, or "" if it is absent.
 # detail: the rest of the Item, as JSON. label: the source as the index shows it, if that is not its path.
+# origins.py explains `listings` and `listed`, and own_files.py `claims`. Version 3 added the two that last.
 _SCHEMA = """
 PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA synchronous = NORMAL;
@@ -31,11 +31,15 @@ CREATE TABLE IF NOT EXISTS done (
     offset REAL, duration REAL, origin BLOB, stamp TEXT, detail TEXT, label BLOB
 ) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS settings (record TEXT);
+CREATE TABLE IF NOT EXISTS listings (key BLOB, origin BLOB, is_dropped INT, PRIMARY KEY (key, origin)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS claims (file BLOB PRIMARY KEY, frames INT, columns INT, is_pruned INT) WITHOUT ROWID;
 CREATE TEMP TABLE wanted (
     key BLOB PRIMARY KEY, id BLOB, source BLOB, offset REAL, duration REAL, detail TEXT, label BLOB,
     is_command INT, origin BLOB, stamp TEXT, size INT, position INT
 ) WITHOUT ROWID;
-CREATE TEMP TABLE listed (key BLOB PRIMARY KEY) WITHOUT ROWID;
+CREATE TEMP TABLE listed (key BLOB, origin BLOB, is_accepted INT, PRIMARY KEY (key, origin)) WITHOUT ROWID;
+CREATE TEMP TABLE waiting (key BLOB, goes_first INT, item TEXT);
+CREATE INDEX temp.waiting_keys ON waiting (key);
 CREATE TEMP TABLE broken (key BLOB PRIMARY KEY) WITHOUT ROWID;
 COMMIT;
 """
@@ -49,7 +53,7 @@ _ENTRY = "id, coalesce(label, source), frames, columns, file, start"
 _SAME_AUDIO = " AND ".join(
     f"done.{name} IS wanted.{name}" for name in ("key", "source", "offset", "duration", "detail")
 )
-_IS_WHOLE = "done.key NOT IN broken"
+IS_WHOLE = "done.key NOT IN broken"
 
 
 class DamagedJournal(Exception):
@@ -94,15 +98,18 @@ def measure(item: Item) -> tuple[str, int]:
 class Journal:
     def __init__(self, out: Path, has_locks: bool = True) -> None:
         address = (out / JOURNAL).as_uri() + "?nolock=1"
-        self._base = sqlite3.connect(out / JOURNAL if has_locks else address, timeout=0, uri=not has_locks)
+        self.base = sqlite3.connect(out / JOURNAL if has_locks else address, timeout=0, uri=not has_locks)
         try:
-            self._base.executescript(_SCHEMA)
-            if self._base.execute("PRAGMA main.quick_check(1)").fetchone() != ("ok",):
+            if self.count("sqlite_master") and not self.count("sqlite_master WHERE name = 'done'"):
+                self.base.close()
+                raise ValueError(f"{out / JOURNAL} is another program's database: choose another folder")
+            self.base.executescript(_SCHEMA)
+            if self.base.execute("PRAGMA main.quick_check(1)").fetchone() != ("ok",):
                 raise sqlite3.DatabaseError("its pages do not fit together")
-            if "detail" not in [row[1] for row in self._base.execute("PRAGMA table_info(done)")]:
-                self._base.executescript(_FROM_VERSION_1)
+            if "detail" not in [row[1] for row in self.base.execute("PRAGMA table_info(done)")]:
+                self.base.executescript(_FROM_VERSION_1)
         except (sqlite3.Error, UnicodeError) as error:
-            self._base.close()
+            self.base.close()
             if "locked" in str(error):
                 raise ValueError(f"{out} is in use by another run: wait for it, or choose another folder") from None
             if type(error) in (sqlite3.DatabaseError, UnicodeDecodeError) or "file format" in str(error):
@@ -111,47 +118,47 @@ class Journal:
         self._ignores_case = (out / JOURNAL.upper()).exists()
 
     def close(self) -> None:
-        self._base.close()
+        self.base.close()
 
-    def _key(self, name: str) -> bytes:
+    def key(self, name: str) -> bytes:
         return os.fsencode(name.casefold() if self._ignores_case else name)
 
-    def _count(self, rows: str, *values: object) -> int:
-        return self._base.execute(f"SELECT count(*) FROM {rows}", values).fetchone()[0]
+    def count(self, rows: str, *values: object) -> int:
+        return self.base.execute(f"SELECT count(*) FROM {rows}", values).fetchone()[0]
 
     # The folder as it was found
 
     def is_empty(self) -> bool:
-        return not self._count("(SELECT 1 FROM done LIMIT 1)")
+        return not self.count("(SELECT 1 FROM done LIMIT 1)")
 
     def saved_record(self) -> str | None:
         """A copy of melfront.json."""
-        return next((row[0] for row in self._base.execute("SELECT record FROM settings").fetchall()), None)
+        return next((row[0] for row in self.base.execute("SELECT record FROM settings").fetchall()), None)
 
     def save_record(self, text: str) -> None:
         if self.saved_record() != text:
-            self._base.execute("DELETE FROM settings")
-            self._base.execute("INSERT INTO settings VALUES (?)", (text,))
-            self._base.commit()
+            self.base.execute("DELETE FROM settings")
+            self.base.execute("INSERT INTO settings VALUES (?)", (text,))
+            self.base.commit()
 
     def recover(self, entries: Iterable[Entry]) -> None:
         """Take in an index's rows. They have no stamps, so they are redone when an input lists them."""
-        self._base.executemany(
+        self.base.executemany(
             "INSERT OR IGNORE INTO done (key, id, source, frames, columns, file, start) VALUES (?, ?, ?, ?, ?, ?, ?)",
-            ([self._key(entry.id), *(os.fsencode(v) if isinstance(v, str) else v for v in entry)] for entry in entries),
+            ([self.key(entry.id), *(os.fsencode(v) if isinstance(v, str) else v for v in entry)] for entry in entries),
         )
-        self._base.commit()
+        self.base.commit()
 
     def find_broken(self, is_whole: Callable[[Entry], bool]) -> None:
-        for key, *row in self._base.execute(f"SELECT key, {_ENTRY} FROM done"):
+        for key, *row in self.base.execute(f"SELECT key, {_ENTRY} FROM done"):
             if not is_whole(Entry(*_plain(tuple(row)))):
-                self._base.execute("INSERT INTO broken VALUES (?)", (key,))
+                self.base.execute("INSERT INTO broken VALUES (?)", (key,))
 
     # Listing
 
     def _holder(self, item: Item, rows: str) -> Holder | None:
         query = f"SELECT source, offset, duration, detail, coalesce(label, source), origin, stamp FROM {rows}"
-        if (row := self._base.execute(query, (self._key(item.id),)).fetchone()) is None:
+        if (row := self.base.execute(query, (self.key(item.id),)).fetchone()) is None:
             return None
         source, *_, label, origin, stamp = _plain(row)
         return Holder(source, label, row[:4] == _audio(item), row[1:4] == _audio(item)[1:], origin, stamp)
@@ -162,28 +169,31 @@ class Journal:
 
     def done_as(self, item: Item) -> Holder | None:
         """What lies finished under the item's id."""
-        return self._holder(item, f"done WHERE key = ? AND {_IS_WHOLE}")
-
-    def keep(self, name: str) -> None:
-        """An input lists this id, whether or not it can be extracted now."""
-        self._base.execute("INSERT OR IGNORE INTO listed VALUES (?)", (self._key(name),))
+        return self._holder(item, f"done WHERE key = ? AND {IS_WHOLE}")
 
     def want(self, item: Item, origin: str, stamp: str, size: int) -> None:
         label, position = (os.fsencode(item.label), item.member.position) if item.member else (None, None)
-        row = self._key(item.id), os.fsencode(item.id), *_audio(item), label, item.is_command, os.fsencode(origin)
-        self._base.execute(f"REPLACE INTO wanted VALUES ({', '.join('?' * 12)})", (*row, stamp, size, position))
-        self.keep(item.id)
+        row = self.key(item.id), os.fsencode(item.id), *_audio(item), label, item.is_command, os.fsencode(origin)
+        self.base.execute(f"REPLACE INTO wanted VALUES ({', '.join('?' * 12)})", (*row, stamp, size, position))
+
+    def postpone(self, item: Item, origin: str, *, goes_first: bool) -> None:
+        row = self.key(item.id), goes_first, json.dumps([origin, item._asdict()])
+        self.base.execute("INSERT INTO waiting VALUES (?, ?, ?)", row)
+
+    def waiting(self) -> Iterator[tuple[Item, str]]:
+        """The postponed items, with their origins."""
+        for (text,) in self.base.execute("SELECT item FROM waiting ORDER BY goes_first DESC, rowid"):
+            origin, fields = json.loads(text)
+            yield Item(**{**fields, "member": fields["member"] and Member(*fields["member"])}), origin
+
+    def count_waiting(self, item: Item) -> int:
+        """How many postponed items have this one's id, up to 2."""
+        return self.count("(SELECT 1 FROM waiting WHERE key = ? LIMIT 2)", self.key(item.id))
 
     def skip_finished(self) -> tuple[int, int]:
         """Take what is done off the list. Returns how many of its sources are unchanged, and how many absent."""
-        base = self._base
-        # The items of an input that was renamed or moved pass to the one that lists them now.
-        base.create_function("is_there", 1, functools.lru_cache(64)(lambda origin: os.path.exists(origin or "")))
-        base.execute(
-            f"UPDATE done SET origin = (SELECT origin FROM wanted WHERE {_SAME_AUDIO}) WHERE EXISTS "
-            f"(SELECT 1 FROM wanted WHERE {_SAME_AUDIO} AND wanted.origin != done.origin AND NOT is_there(done.origin))"
-        )
-        skip = f"DELETE FROM wanted WHERE EXISTS (SELECT 1 FROM done WHERE {_SAME_AUDIO} AND {_IS_WHOLE} AND {{}})"
+        base = self.base
+        skip = f"DELETE FROM wanted WHERE EXISTS (SELECT 1 FROM done WHERE {_SAME_AUDIO} AND {IS_WHOLE} AND {{}})"
         unchanged = base.execute(skip.format("done.stamp = wanted.stamp")).rowcount
         absent = base.execute(skip.format("wanted.stamp = '' AND NOT is_command")).rowcount
         base.commit()
@@ -194,69 +204,68 @@ class Journal:
     def outdate_wanted(self) -> None:
         """Spoil the stamps of the rows that are to be replaced. A kill may come between a new file and its row, and
         the old row must not then vouch for that file, should the manifest's edit be undone."""
-        self._base.execute("UPDATE done SET stamp = stamp || '?' WHERE key IN (SELECT key FROM wanted)")
-        self._base.commit()
+        self.base.execute("UPDATE done SET stamp = stamp || '?' WHERE key IN (SELECT key FROM wanted)")
+        self.base.commit()
 
     def redirected(self) -> Iterator[Entry]:
         """The finished items that are to be replaced by audio from another path."""
         is_other = "wanted.key = done.key AND wanted.source != done.source AND wanted.stamp != ''"
-        return self._entries(f"origin IS NOT NULL AND EXISTS (SELECT 1 FROM wanted WHERE {is_other})")
+        return self.select(f"origin IS NOT NULL AND EXISTS (SELECT 1 FROM wanted WHERE {is_other})")
 
     def remaining(self) -> tuple[int, int]:
         """The number of items to do, and their size."""
-        return self._base.execute("SELECT count(*), coalesce(sum(size), 0) FROM wanted").fetchone()
+        return self.base.execute("SELECT count(*), coalesce(sum(size), 0) FROM wanted").fetchone()
 
     def pending(self) -> Iterator[tuple[Item, int]]:
         """Items with their sizes: whole files from the largest down, then members and segments in stored order."""
         order = "CASE WHEN duration IS NULL AND offset = 0 AND position IS NULL THEN -size ELSE 0 END"
-        self._base.execute(
+        self.base.execute(
             "CREATE TEMP TABLE queue AS SELECT id, source, offset, duration, is_command, detail, size "
             f"FROM wanted ORDER BY {order}, source, position, offset"
         )
         for start in range(0, self.remaining()[0], 1024):
-            for row in self._base.execute("SELECT * FROM queue WHERE rowid > ? LIMIT 1024", (start,)).fetchall():
+            for row in self.base.execute("SELECT * FROM queue WHERE rowid > ? LIMIT 1024", (start,)).fetchall():
                 name, source, offset, duration, is_command, detail, size = _plain(row)
                 member, in_samples, channel = json.loads(detail) if detail else (None, False, None)
                 member = member and Member(*member)
                 yield Item(name, source, offset, duration, bool(is_command), member, in_samples, channel), size
 
     def record(self, entries: list[Entry]) -> None:
-        rows = [(one.frames, one.columns, os.fsencode(one.file), one.start, self._key(one.id)) for one in entries]
-        self._base.executemany(
+        rows = [(one.frames, one.columns, os.fsencode(one.file), one.start, self.key(one.id)) for one in entries]
+        self.base.executemany(
             "INSERT OR REPLACE INTO done SELECT key, id, source, ?, ?, ?, ?, offset, duration, origin, stamp, detail, "
             "label FROM wanted WHERE key = ?",
             rows,
         )
-        self._base.executemany("DELETE FROM broken WHERE key = ?", [row[-1:] for row in rows])
-        self._base.commit()
+        for table in ("broken", "wanted"):
+            self.base.executemany(f"DELETE FROM {table} WHERE key = ?", [row[-1:] for row in rows])
+        self.base.commit()
 
     # The result
 
-    def _entries(self, condition: str, *values: object) -> Iterator[Entry]:
-        rows = self._base.execute(f"SELECT {_ENTRY} FROM done WHERE {condition} ORDER BY id", values)
+    def select(self, condition: str, *values: object) -> Iterator[Entry]:
+        rows = self.base.execute(f"SELECT {_ENTRY} FROM done WHERE {condition} ORDER BY id", values)
         return (Entry(*_plain(row)) for row in rows)
 
     def entries(self) -> Iterator[Entry]:
         """The whole ones, in byte order of the ids, as Kaldi wants them."""
-        return self._entries(_IS_WHOLE)
+        return self.select(IS_WHOLE)
+
+    def has_row(self, name: str) -> bool:
+        return bool(self.count("done WHERE key = ?", self.key(name)))
+
+    def has_ids_below(self, prefix: str) -> bool:
+        bounds = self.key(f"{prefix}/"), self.key(f"{prefix}0")  # "0" is the character after "/"
+        return bool(self.count("(SELECT 1 FROM done WHERE key > ? AND key < ? LIMIT 1)", *bounds))
 
     def has_whole(self, name: str) -> bool:
-        return bool(self._count(f"done WHERE key = ? AND {_IS_WHOLE}", self._key(name)))
+        return bool(self.count(f"done WHERE key = ? AND {IS_WHOLE}", self.key(name)))
 
     def files(self) -> set[str]:
-        return {os.fsdecode(row[0]) for row in self._base.execute("SELECT DISTINCT file FROM done")}
-
-    def unlisted(self, origins: Iterable[str]) -> Iterator[Entry]:
-        """The whole items that came from these inputs, and that no input lists now."""
-        self._base.execute("CREATE TEMP TABLE IF NOT EXISTS origins (origin BLOB PRIMARY KEY)")
-        self._base.execute("DELETE FROM origins")
-        self._base.executemany("INSERT OR IGNORE INTO origins VALUES (?)", [(os.fsencode(one),) for one in origins])
-        return self._entries(f"origin IN origins AND key NOT IN listed AND {_IS_WHOLE}")
-
-    def lost(self) -> Iterator[Entry]:
-        """The items that are not whole, and that no input lists."""
-        return self._entries("key IN broken AND key NOT IN listed")
+        return {os.fsdecode(row[0]) for row in self.base.execute("SELECT DISTINCT file FROM done")}
 
     def forget(self, entries: Iterable[Entry]) -> None:
-        self._base.executemany("DELETE FROM done WHERE key = ?", [(self._key(entry.id),) for entry in entries])
-        self._base.commit()
+        keys = [(self.key(entry.id),) for entry in entries]
+        for table in ("done", "listings"):
+            self.base.executemany(f"DELETE FROM {table} WHERE key = ?", keys)
+        self.base.commit()

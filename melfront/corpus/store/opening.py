@@ -9,9 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from melfront.corpus.store import folder, locks
-from melfront.corpus.store.folder import INDEX, JOURNAL, RECORD, SCRATCH, VERSION, Entry, LostRecord
+from melfront.corpus.store.folder import INDEX, JOURNAL, RECORD, SCRATCH, VERSION, LostRecord
+from melfront.corpus.store.formats import MatrixFormat
 from melfront.corpus.store.index import read_index, write_index
 from melfront.corpus.store.journal import DamagedJournal, Journal
+from melfront.corpus.store.origins import Origins
+from melfront.corpus.store.own_files import OwnFiles
 from melfront.deleting import SCRATCH_NAME, Stored, by_name, delete, move
 from melfront.messages import warn
 
@@ -46,11 +49,17 @@ def _journal(out: Path, has_locks: bool) -> Journal:
     return Journal(out, has_locks)
 
 
-def _readable_rows(out: Path, version: int) -> Iterator[Entry]:
+def _rebuild(out: Path, journal: Journal, version: int) -> bool:
+    """Fill an empty journal from the index. Returns whether all of that could be read."""
     try:
-        yield from read_index(out, version)
+        journal.recover(read_index(out, version))
     except ValueError as error:
         warn(f"only some of the finished items could be recovered: {error}")
+        return False
+    finally:
+        if not journal.is_empty():
+            warn(f"the journal of {out} is rebuilt from {INDEX}: what the inputs list is redone")
+    return True
 
 
 def _mend(out: Path, journal: Journal, wanted: dict[str, Any]) -> None:
@@ -59,12 +68,13 @@ def _mend(out: Path, journal: Journal, wanted: dict[str, Any]) -> None:
         folder.write_record(out, json.loads(saved))
     if (record := _checked_record(out, wanted)) is None:  # checked again, since another run may just have made it
         return
-    if journal.is_empty() and (out / INDEX).exists():
-        journal.recover(_readable_rows(out, record["version"]))
-        if not journal.is_empty():
-            warn(f"the journal of {out} is rebuilt from {INDEX}: what the inputs list is redone")
+    if journal.saved_record() is None or record["version"] < VERSION:
+        is_indexed = (out / INDEX).exists() and (not journal.is_empty() or _rebuild(out, journal, record["version"]))
+        files = OwnFiles(out, MatrixFormat(record["file_format"]), journal)
+        files.adopt(unindexed=not is_indexed or (out / folder.UNFINISHED).exists())
     if record["version"] < VERSION:
-        if (out / INDEX).exists():
+        Origins(journal).migrate()
+        if record["version"] == 1 and (out / INDEX).exists():
             write_index(out, journal.entries())
         folder.write_record(out, record := {**record, "version": VERSION})
     journal.save_record(json.dumps(record))

@@ -193,7 +193,8 @@ def test_pruning_follows_no_link_out_of_the_folder(job, tmp_path):
     manifest, out, _ = job
     melfront.extract(manifest, out)
     (out / "s").symlink_to((out / "s").rename(tmp_path / "outside"))
-    assert melfront.extract(write(manifest, "id,path\na,audio/a.wav\n"), out, prune=True).pruned == 1
+    with pytest.warns(UserWarning, match="files are kept"):
+        assert melfront.extract(write(manifest, "id,path\na,audio/a.wav\n"), out, prune=True).pruned == 1
     assert (tmp_path / "outside/c.npy").exists()
 
 

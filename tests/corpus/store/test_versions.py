@@ -1,10 +1,12 @@
 """Folders of every version open and grow, and the index gives back what was put in."""
 
+import contextlib
 import csv
 import json
 import os
 import random
 import shutil
+import sqlite3
 import sys
 
 import pytest
@@ -13,6 +15,7 @@ import torch
 import melfront
 from melfront.corpus.store.folder import SCRATCH, VERSION, Entry
 from melfront.corpus.store.index import read_index, write_index
+from melfront.layers.pipeline import split_stages
 from tests.corpus.inputs.listed import assert_extracts, assert_holds
 from tests.fixtures.make_feature_folder import SEGMENTS, samples, write_corpus
 from tests.helpers import FIXTURES, melfront_command
@@ -21,6 +24,9 @@ STORED = {name: torch.from_numpy(samples()[start:end]) / 32768 for name, (start,
 
 
 def stored(version, tmp_path):
+    if version == VERSION:
+        melfront.extract(write_corpus(tmp_path / "corpus"), tmp_path / "out", format="ark")
+        return tmp_path / "out"
     return shutil.copytree(FIXTURES / f"stored/v{version}/features_ark", tmp_path / "out")
 
 
@@ -48,6 +54,33 @@ def test_a_stored_folder_opens_grows_and_is_brought_up_to_date(version, corpus, 
 def test_an_old_folder_follows_its_corpus_to_another_place(tmp_path):
     assert_extracts(write_corpus(tmp_path / "moved"), out := stored(1, tmp_path), STORED, format="ark")
     assert {entry.source for entry in melfront.FeatureDataset(out).entries} == {str(tmp_path / "moved/sweep.wav")}
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_folder_resumes_and_knows_which_input_to_prune_for(version, tmp_path):
+    out, manifest = stored(version, tmp_path), write_corpus(tmp_path / "corpus")
+    status = (audio := manifest.with_name("sweep.wav")).stat()
+    with contextlib.closing(sqlite3.connect(out / "journal.sqlite")) as base, base:  # as if it had been made here
+        values = os.fsencode(manifest), os.fsencode(audio), f"{status.st_size}:{status.st_mtime_ns}"
+        base.execute("UPDATE done SET origin = ?, source = ?, stamp = ?", values)
+    manifest.write_text(manifest.read_text().partition("plain,")[0])
+    summary = melfront.extract(manifest, out, format="ark", prune=True)
+    assert (summary.written, summary.skipped, summary.pruned, len(list(out.rglob("*.ark")))) == (0, 3, 1, 3)
+    assert_holds(out, {name: wave for name, wave in STORED.items() if name != "plain"})
+
+
+def test_an_old_folder_that_was_killed_between_a_file_and_its_row_resumes(corpus, tmp_path):
+    out = shutil.copytree(FIXTURES / "stored/v2/features", tmp_path / "out")
+    module = melfront.FeatureDataset(out).front_end()
+    split_stages(module)[0].backend = "portable"  # spares a compilation
+    shutil.copy(out / "clip.npy", out / "a.npy")
+    (out / ".unfinished").touch()
+    (out / SCRATCH).mkdir()
+    (out / SCRATCH / ("0" * 32)).touch()
+    summary = melfront.extract(corpus[0] / "a.wav", out, module)
+    assert (summary.written, summary.failures, (out / SCRATCH).exists()) == (1, [], False)
+    before = (FIXTURES / "stored/v2/features/cmvn.txt").read_text()
+    assert (out / "cmvn.txt").read_text() != before  # the statistics are still kept up to date
 
 
 def test_a_later_version_is_refused_untouched(corpus, tmp_path):
