@@ -134,6 +134,18 @@ def test_a_keyword_changes_a_weight():
     assert relative_error(45 * plain(estimate, target), SpectralLoss.preset("hifigan")(estimate, target)) < 1e-6
 
 
+def after_mel(*stages):
+    return melfront.Pipeline(melfront.MelSpectrogram(16000), *stages)
+
+
+def test_padding_that_the_lengths_do_not_count_stays_out_without_lengths_too():
+    estimate, target = noise(2, 4000), noise(2, 4000)
+    padded = SpectralLoss(after_mel(melfront.PadFrames(200, fill=3, keep_lengths=True)), convergence=1)
+    assert float(padded(estimate, target)) == pytest.approx(
+        float(SpectralLoss(after_mel(), convergence=1)(estimate, target))
+    )
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -152,6 +164,12 @@ def test_a_keyword_changes_a_weight():
         (lambda: SpectralLoss(melfront.LogMel(16000), log_l1=1), "logarithms already"),
         (lambda: SpectralLoss(melfront.STFT(16000), l1=0), "every weight is 0"),
         (lambda: SpectralLoss(melfront.STFT(16000), log_l1=1, offset=0), "floor or an offset"),
+        (lambda: SpectralLoss(after_mel(melfront.LogCompression()), log_l1=1), "LogCompression gives negative"),
+        (lambda: SpectralLoss(after_mel(melfront.DCT()), log_l2=1), "DCT gives negative"),
+        (lambda: SpectralLoss(after_mel(melfront.PadFrames(9, fill=-1)), log_l1=1), "PadFrames gives negative"),
+        (lambda: SpectralLoss(after_mel(melfront.Deltas(), melfront.PCEN())), "PCEN would give NaN"),
+        (lambda: SpectralLoss(melfront.MelSpectrogram(16000, n_fft=2, filters=[[1, -1]]), log_l1=1), "negative"),
+        (lambda: SpectralLoss(after_mel(torch.nn.LogSigmoid()), log_l1=1)(noise(800), noise(800)), "no logarithm"),
     ],
 )
 def test_mistakes_are_named(call, message):

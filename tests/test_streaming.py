@@ -115,6 +115,30 @@ def test_stages_that_change_the_frame_count(stages, samples, sizes):
     assert max_error(streamed(stream, wave, sizes), module(wave)) < 1e-3
 
 
+@settings(max_examples=40)
+@given(
+    st.lists(
+        STACKS
+        | PADDINGS.filter(lambda stage: not stage.frames)
+        | st.builds(melfront.Deltas, st.just(1))
+        | st.builds(melfront.CMVN, window=st.integers(1, 9), min_window=st.integers(1, 9), center=st.booleans()),
+        max_size=3,
+    ),
+    st.sampled_from(["center", "snip", "causal"]),
+    st.sampled_from(["constant", "reflect"]),
+)
+def test_a_stream_states_its_first_frame(stages, framing, pad_mode):
+    front_end = melfront.LogMel(8000, 3, n_fft=64, hop_length=32, framing=framing, pad_mode=pad_mode)
+    stream = melfront.Stream(melfront.Pipeline(front_end, *stages))
+    assert stream.push(noise(stream.first_frame_at - 1)).shape[-1] == 0
+    assert stream.push(noise(1)).shape[-1] > 0
+
+
+def test_a_spectrogram_streams():
+    layer, wave = melfront.STFT(16000, dither=0.1, dither_seed=2), noise(2, 2000)
+    assert max_error(streamed(melfront.Stream(layer), wave, [300]), layer(wave)) < 1e-4
+
+
 def test_stacks_come_as_soon_as_they_are_complete():
     stages = melfront.StackFrames(3, 2, left=1, edge="replicate"), melfront.Deltas(1, 1), torch.nn.Dropout().eval()
     stream = melfront.Stream(melfront.Pipeline(melfront.MFCC(16000), *stages))

@@ -57,10 +57,10 @@ def test_lengths_from_the_cpu_are_copied_once_and_without_blocking():
     class Copies(TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
             if function is torch.Tensor.to:
-                copies.append(kwargs)
+                copies.append((args[0].data_ptr() == lengths.data_ptr(), kwargs))
             return function(*args, **kwargs or {})
 
     lengths, copies = torch.tensor([800, 500]), []
     with Copies():
         assert kernel_lengths(lengths, OnGPU).is_meta
-    assert copies == [{"non_blocking": True}]
+    assert copies == [(False, {"non_blocking": True})]  # from a clone, as the caller may refill a pinned buffer

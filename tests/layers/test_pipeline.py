@@ -67,6 +67,8 @@ def test_a_users_stage_gets_the_frame_lengths(stage):
         (stage_with(lambda self, x, gain=2.0: gain), 2.0),
         (stage_with(lambda self, x, max_len=7: max_len), 7),
         (stage_with(lambda self, x, mask=None: mask), None),
+        (stage_with(lambda self, x, silence_mask=None: silence_mask), None),
+        (stage_with(lambda self, x, discount_state=None: discount_state), None),
         (stage_with(lambda self, x, *, lengths=None: lengths), None),
         (stage_with(typed_rate), None),
         (stage_with(lambda self, x, n=None: n, takes_lengths=False), None),
