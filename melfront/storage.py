@@ -1,6 +1,5 @@
 """Layers as versioned JSON."""
 
-import functools
 import importlib
 import json
 import pkgutil
@@ -23,9 +22,8 @@ _KNOWN_PACKAGES = ("melfront", "torch")  # torch's wrappers change neither the v
 _KEYS = ("type", "preset", "options", "learned")
 
 
-@functools.cache
 def _layer_classes() -> dict[str, Any]:
-    """Every layer of the package, by name, but for the base classes and the internal ones."""
+    """Every kind of layer, by name, but for the base classes and the internal ones."""
     for module in pkgutil.iter_modules(layer_package.__path__):
         importlib.import_module(f"{layer_package.__name__}.{module.name}")
     internal = ("melfront.layers.base", "melfront.layers.energy", "melfront.layers.front_end")
@@ -36,7 +34,8 @@ def _describe(layer: Any) -> dict[str, Any]:
     kinds = _layer_classes()
     if kinds.get(type(layer).__name__) is not type(layer):
         raise TypeError(f"{type(layer).__name__} has no JSON form; these have: {', '.join(kinds)}")
-    if wrappers := [type(one) for one in layer.modules() if type(one).__module__.split(".")[0] not in _KNOWN_PACKAGES]:
+    _, *parts = layer.modules()
+    if wrappers := [kind for kind in map(type, parts) if kind.__module__.split(".")[0] not in _KNOWN_PACKAGES]:
         raise TypeError(f"{wrappers[0].__name__}, inside the {type(layer).__name__}, has no JSON form: unwrap it first")
     options = layer.config.options()
     if layer.backend != "auto":

@@ -18,7 +18,7 @@ from melfront.layers.inputs import as_counts, count_frames
 from melfront.layers.steps import ContextStep, Step
 
 __all__ = ["LAYERS", "FramewiseStage", "Layer", "OpUse", "Stage", "Traits", "Transform", "exact", "traits_of"]
-LAYERS: dict[str, Any] = {}  # every class of the package that has been imported, by its name
+LAYERS: dict[str, Any] = {}  # every kind of layer that has been imported, by its name
 
 
 class Traits(NamedTuple):
@@ -58,7 +58,9 @@ class Layer(CompatibleModule):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if is_ours(cls):
+        # A user's subclass of a finished layer, such as MFCC, would have options that its config does not hold.
+        is_new_kind = all(base.__module__ == __name__ for base in cls.__mro__[1:] if issubclass(base, Layer))
+        if is_ours(cls) or (is_new_kind and not is_ours(LAYERS.get(cls.__name__, cls))):
             LAYERS[cls.__name__] = cls
 
     @torch.jit.export
