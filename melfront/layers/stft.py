@@ -9,6 +9,7 @@ from melfront.config.options import RateOption, documented
 from melfront.config.plan import FramePlan, Plan, spectrum_plan, without_duration
 from melfront.config.stft import STFTConfig, STFTOptions, with_framing
 from melfront.kernels.op import Choice
+from melfront.kernels.ops.complex_spectrum import COMPLEX_SPECTRUM, SpectrumInputs, SpectrumPlan
 from melfront.kernels.ops.features import FEATURES, Operands, Sizes
 from melfront.layers.base import OpUse, Transform, exact
 from melfront.layers.compat.module import record_call, shallow_copy
@@ -74,10 +75,20 @@ class STFT(Transform):
 
     @torch.jit.export
     def complex(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """The complex spectrum, (..., n_fft // 2 + 1, frames)."""
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        """The complex spectrum, (..., n_fft // 2 + 1, frames), laid out in memory as torch.stft's is.
+
+        A kernel computes it where one serves, unless `backend` is "portable". No `backend` makes this call raise.
+        """
+        if not torch.jit.is_scripting():
             if isinstance(waveform, Proxy):
                 return record_call(self, "complex", waveform, lengths)
+            if not torch.jit.is_tracing() and not torch.compiler.is_exporting():
+                wave = self.prepare(waveform, lengths, 0)
+                operands = self._operands(as_rows(wave), kernel_lengths(lengths, wave))
+                inputs = SpectrumInputs(operands.wave, operands.lengths, operands.window)
+                backend = "portable" if self.backend == "portable" else "auto"
+                parts = COMPLEX_SPECTRUM(backend, inputs, SpectrumPlan(self.plan, self._inset))
+                return with_leading(torch.view_as_complex(parts).transpose(1, 2), wave)
         wave = as_waveform(self.prepare(waveform, lengths, 0))
         rows, sizes = as_rows(wave), row_lengths(lengths, wave)
         return with_leading(complex_spectrum(rows, sizes, self.window_for(wave), self._inset, self.plan), wave)

@@ -125,6 +125,37 @@ def test_the_spectrum_with_random_options(seed):
     assert_close(ours, with_gradient(lambda x: stft.complex(x, lengths), wave.double()))
 
 
+def test_the_layer_uses_the_kernel_unless_told_not_to(monkeypatch):
+    calls, forward, wave = [], complex_spectrum.forward, noise(900)
+    monkeypatch.setattr(complex_spectrum, "forward", lambda *given: calls.append(1) or forward(*given))
+    melfront.STFT(n_fft=64, backend="portable").complex(wave)
+    assert melfront.STFT(n_fft=64, backend="numba").complex(wave.double()).dtype is torch.complex128
+    assert not calls
+    melfront.STFT(n_fft=64).complex(wave)
+    assert calls
+
+
+def test_the_layers_spectrum_is_an_ordinary_tensor():
+    """It has leading axes, and takes edits in place, conjugated or repeated gradients, and second derivatives."""
+    stft, wave = melfront.STFT(n_fft=64), noise(2, 3, 500)
+
+    def curvature(x):
+        (slope,) = torch.autograd.grad(stft.complex(x).abs().pow(4).sum(), x, create_graph=True)
+        return slope
+
+    uses = (lambda x: stft.complex(x).mul_(2j), lambda x: stft.complex(x).conj().imag, lambda x: stft.complex(x).sum())
+    for use in (*uses, curvature):
+        assert_close(with_gradient(use, wave), with_gradient(use, wave.double()))
+    assert max_error(*(torch.view_as_real(f(wave)) for f in (torch.func.vmap(stft.complex), stft.complex))) < 1e-5
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(("shape", "n_frames"), [((0, 500), 28), ((2, 0), 0), ((2, 63), 0)])
+def test_nothing_to_transform(shape, n_frames, backend):
+    spectrum, grad = with_gradient(melfront.STFT(n_fft=64, center=False, backend=backend).complex, noise(*shape))
+    assert spectrum.shape == (shape[0], 33, n_frames, 2) and grad.shape == shape and not grad.any()
+
+
 def test_sixteen_bit_samples():
     stft, pcm = melfront.STFT(n_fft=64), torch.randint(-32768, 32768, (2, 900), dtype=torch.int16)
     assert torch.equal(transform(stft, pcm), transform(stft, pcm / 32768))
