@@ -26,6 +26,9 @@ from melfront.layers.pad_frames import PadFrames as PadFrames
 from melfront.layers.pcen import PCEN as PCEN
 from melfront.layers.pipeline import Pipeline as Pipeline
 from melfront.layers.presets import preset as preset
+from melfront.layers.resample import Resample as Resample
+from melfront.layers.resample import SpeedPerturb as SpeedPerturb
+from melfront.layers.spec_augment import SpecAugment as SpecAugment
 from melfront.layers.stack_frames import StackFrames as StackFrames
 from melfront.layers.stft import STFT as STFT
 from melfront.losses import SpectralLoss as SpectralLoss

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 import os
 import warnings
 from typing import Any
@@ -13,7 +14,8 @@ from melfront.extras import require
 from melfront.layers.base import Layer
 from melfront.layers.cqt import CQT
 from melfront.layers.front_end import FrontEnd
-from melfront.layers.pipeline import Pipeline, split_stages
+from melfront.layers.pipeline import Pipeline, chain_of
+from melfront.layers.resample import Resample
 from melfront.layers.stft import STFT
 from melfront.streaming import Stream, StreamStep
 from melfront.training import freeze
@@ -77,8 +79,7 @@ def _copy(module: nn.Module) -> nn.Module:
 def _for_export(module: nn.Module) -> nn.Module:
     model = _copy(module)
     if isinstance(model, nn.Sequential) and len(model) and isinstance(model[0], FrontEnd | Pipeline):
-        front_end, stages = split_stages(model)
-        model = Pipeline(front_end, *stages)  # which can take lengths
+        model = Pipeline(*chain_of(model).layers)  # which can take lengths
     for stft in (layer.config for layer in model.modules() if isinstance(layer, STFT)):
         if stft.dither and stft.dither_in_eval and stft.dither_seed is not None:
             raise ValueError("dither_seed has no ONNX form: export with dither=0, or with dither_seed=None")
@@ -88,11 +89,13 @@ def _for_export(module: nn.Module) -> nn.Module:
 def _example_samples(model: nn.Module) -> int:
     """Enough frames for the layers that may follow."""
     plans = [layer.plan for layer in model.modules() if isinstance(layer, STFT | CQT)]
-    if not plans:
+    resamplers = [layer for layer in model.modules() if isinstance(layer, Resample)]
+    if not plans and not resamplers:
         raise TypeError(
             f"expected a melfront layer that takes a waveform, or a model with one, not {type(model).__name__}"
         )
-    return max(4 * plan.n_fft + 128 * plan.hop + max(-plan.slack, 0) for plan in plans)
+    samples = max((4 * plan.n_fft + 128 * plan.hop + max(-plan.slack, 0) for plan in plans), default=1000)
+    return samples * math.prod(-(-layer.orig_freq // layer.new_freq) for layer in resamplers)
 
 
 def _own_classes(model: nn.Module) -> set[str]:

@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args, get_origin
 
-from melfront.config import cepstrum, filterbank, loss, options, stft
+from melfront.config import cepstrum, filterbank, loss, options, resampling, spec_augment, stft
 
 INTRODUCTION = """# Options
 
@@ -38,6 +38,12 @@ SECTIONS = {
     "LogCompression": ([cepstrum.LogOptions], ""),
     "Energy": ([cepstrum.EnergyOptions], ""),
     "DCT": ([cepstrum.CoefficientsOption, cepstrum.DCTOptions], ""),
+    "Resample": ([resampling.RatePairOptions, resampling.SincOptions], ""),
+    "SpeedPerturb": ([resampling.FactorsOption], "It also takes the last four options of [Resample](#resample).\n"),
+    "SpecAugment": (
+        [spec_augment.SpecAugmentOptions],
+        "[Augmentation](augmentation.md) explains these three layers.\n",
+    ),
     "SpectralLoss": ([loss.LossOptions], "[Losses](models.md#losses) has the presets and an example.\n"),
 }
 

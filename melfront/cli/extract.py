@@ -67,14 +67,14 @@ def extract(
 
     import melfront
     from melfront.corpus.workers import available_cores
-    from melfront.layers.pipeline import split_stages
+    from melfront.layers.pipeline import chain_of
 
     sizes = {"n_mfcc": n_mfcc, "n_mels": n_mels, "n_fft": n_fft, "win_length": win_length, "hop_length": hop_length}
     kind = None if log_mel is None else "LogMel" if log_mel else "MFCC"
     module = build_module(
         preset, config, checkpoint, kind, {}, backend, sample_rate=sample_rate, f_min=f_min, f_max=f_max, **sizes
     )
-    front_end, stages = split_stages(module)
+    stages = chain_of(module).layers
     device = device or ("cuda" if backend in ("cuda", "triton") else "cpu")
     if cmvn:
         stages.append(melfront.CMVN())
@@ -97,7 +97,7 @@ def extract(
     try:
         with bar:
             summary = melfront.extract(
-                inputs, out, melfront.Pipeline(front_end, *stages), format=file_format, device=device,
+                inputs, out, melfront.Pipeline(*stages), format=file_format, device=device,
                 jobs=available_cores() if jobs is None else jobs, scheduler=scheduler, channel=channel,
                 allow_pipes=allow_pipes, cmvn_stats=cmvn_stats, progress=report, root=root, columns=columns,
                 prune=prune,

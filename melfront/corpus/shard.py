@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import nn
 
 from melfront.audio import AudioError
 from melfront.corpus.batches import Batcher, is_out_of_memory
 from melfront.corpus.blocks import Audio, features_in_blocks, first_samples
 from melfront.corpus.clips import Clip, gather, read_ahead
 from melfront.corpus.items import Item
+from melfront.corpus.resampling import Resampler, from_front_end, resampler_of
 from melfront.corpus.sources import Sources
 from melfront.corpus.store.folder import SCRATCH, Entry
 from melfront.corpus.store.formats import MatrixFormat
@@ -47,16 +49,27 @@ class Outcome:
     stopped_by: OSError | None = None  # the output cannot be written at all
 
 
-@functools.lru_cache(maxsize=4)
-def batcher(config: str, device: str) -> Batcher:
+def _module(config: str) -> nn.Module:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the caller has seen them, on building this same module
-        return Batcher(from_json(config).to(device).eval(), torch.device(device))
+        return from_json(config)
+
+
+@functools.lru_cache(maxsize=4)
+def batcher(config: str, device: str) -> Batcher:
+    return Batcher(from_front_end(_module(config)).to(device).eval(), torch.device(device))
+
+
+@functools.lru_cache(maxsize=4)
+def resampler(config: str) -> Resampler:
+    return resampler_of(_module(config))
 
 
 def warm_up(settings: Settings) -> None:
-    """Load the kernel. What goes wrong here is no file's fault."""
+    """Load the kernels. What goes wrong here is no file's fault."""
     runner = batcher(settings.config, settings.device)
+    rate = runner.module.sample_rate
+    list(resampler(settings.config)(iter([np.zeros(256, np.float32)]), 2 * rate, rate))
     if runner.least <= runner.capacity:
         list(runner.features([np.zeros(min(1 << 16, runner.capacity), np.float32)]))
 
@@ -92,7 +105,14 @@ class _Shard:
 
     def _new_sources(self) -> Sources:
         settings, rate = self._settings, self._runner.module.sample_rate
-        return Sources(self._items, rate, settings.channel, settings.out / SCRATCH, settings.working_folder)
+        return Sources(
+            self._items,
+            rate,
+            settings.channel,
+            settings.out / SCRATCH,
+            settings.working_folder,
+            resampler(settings.config),
+        )
 
     def _blocks(self, sources: Sources, item: Item) -> Iterator[np.ndarray]:
         blocks, duration = sources.blocks(item), self._runner.duration

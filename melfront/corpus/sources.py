@@ -16,6 +16,7 @@ from melfront.audio.reading import resampled
 from melfront.audio.segments import Segments, segment, span
 from melfront.corpus.inputs.archives import Archives
 from melfront.corpus.items import Item
+from melfront.corpus.resampling import Resampler
 from melfront.deleting import nameless_file
 
 
@@ -42,7 +43,16 @@ class Sources:
     """Reads `items` on one thread, one at a time. The latest recording stays open, so its command is run once and
     its segments are decoded once. An OSError means that the scratch folder cannot be written."""
 
-    def __init__(self, items: list[Item], sample_rate: int, channel: int | None, scratch: Path, folder: str) -> None:
+    def __init__(
+        self,
+        items: list[Item],
+        sample_rate: int,
+        channel: int | None,
+        scratch: Path,
+        folder: str,
+        resampler: Resampler = resampled,
+    ) -> None:
+        self._resampler = resampler
         self._sample_rate, self._channel, self._scratch, self._folder = sample_rate, channel, scratch, folder
         self._uses = collections.Counter(item.recording for item in items)
         self._archives = Archives(scratch)
@@ -56,7 +66,7 @@ class Sources:
         """Mono samples at the run's rate. The call before this one must have been read as far as it ever will be."""
         try:
             rate, blocks = self._native_blocks(item)
-            yield from resampled(blocks, rate, self._sample_rate)
+            yield from self._resampler(blocks, rate, self._sample_rate)
         except (AudioError, OSError):
             raise
         except Exception as error:  # whatever else a decoder makes of one strange file, the others go on

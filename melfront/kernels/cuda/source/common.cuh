@@ -22,6 +22,12 @@ inline T& as(void* address) { return *static_cast<T*>(address); }
 template <typename T>
 inline const T& as(const void* address) { return *static_cast<const T*>(address); }
 
+// One of 0 ... choices - 1, as portable/spec_augment.py picks it. A draw outside [0, 1) still gives one of them.
+inline int pick(float draw, int choices) {
+    const long long bits = draw > 0 ? int(fminf(draw * 16777216.0f, 16777215.0f)) : 0;
+    return bits * choices >> 24;
+}
+
 inline int lane() { return threadIdx.x % WARP; }
 inline int warp() { return threadIdx.x / WARP; }
 
