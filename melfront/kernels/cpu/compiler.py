@@ -4,18 +4,23 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Concatenate, NamedTuple, ParamSpec
 
+import llvmlite
 import numba
+from numba.core import caching, compiler_lock, registry, serialize
 from numba.extending import register_jitable
 
+from melfront.deleting import Stored, by_name, write_whole
 from melfront.kernels.cpu.records import STAGE_CONTEXT, Job, Step, Tile
 from melfront.kernels.cpu.vector import integer, target_features
 from melfront.kernels.failures import KernelUnavailable
 
 _Own = ParamSpec("_Own")
+_DIGEST_BYTES = hashlib.sha256().digest_size
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
 # Numba optimises a helper again in every caller, so helpers stay small and stages call each other by address.
@@ -50,28 +55,55 @@ def _linked(result: Any, signature: Any, was_cached: bool) -> Compiled:
     return Compiled(result.library.get_pointer_to_function(name), was_cached, result)
 
 
-def _load(function: Callable[..., None], signature: Any) -> Compiled:
-    """Straight from Numba's cache. Its public way first imports all of its library, which takes most of a second."""
-    from numba.core import caching, compiler_lock, registry
+class _CheckedFile:
+    """Takes the place of Numba's index and data files, whose damage it does not notice: LLVM then crashes the process.
 
+    One file holds a digest and then the entry. The digest also covers what the entry was built for, so a file that is
+    damaged, stale or another function's is never read as code, and the next compilation replaces it.
+    """
+
+    def __init__(self, folder: str, stem: str, source_stamp: object) -> None:
+        self._folder, self._stem = Path(folder), stem
+        self._origin = f"{stem} {source_stamp} {numba.__version__} {llvmlite.__version__}"
+
+    def _name(self, key: object) -> str:
+        return f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:8]}.nbc"
+
+    def _digest(self, key: object, entry: bytes) -> bytes:
+        return hashlib.sha256(f"{self._origin} {key!r}".encode() + entry).digest()
+
+    def load(self, key: object) -> Any:
+        content = (self._folder / self._name(key)).read_bytes()
+        digest, entry = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        if digest != self._digest(key, entry):
+            raise ValueError("the cached function is damaged or stale")
+        return pickle.loads(entry)
+
+    def save(self, key: object, data: object) -> None:
+        entry = serialize.dumps(data)
+        write_whole(Stored(self._folder, self._name(key), by_name), self._digest(key, entry) + entry)
+
+
+def _cache_of(function: Callable[..., None]) -> Any:
+    """Numba still chooses the folder, and turns compiled code into an entry and back."""
     cache: Any = caching.FunctionCache(function)
-    with compiler_lock.global_compiler_lock:
-        return _linked(cache._load_overload(signature, registry.cpu_target.target_context), signature, True)
-
-
-def _compile(function: Callable[..., None], signature: Any, cache: bool) -> Compiled:
-    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": _is_stage(signature)}
-    jitted: Any = numba.njit(signature, cache=cache, **wrappers, **_OPTIONS)(function)
-    return _linked(jitted.overloads[signature.args], signature, bool(jitted.stats.cache_hits))
+    stem, stamp = cache._impl.filename_base, cache._impl.locator.get_source_stamp()
+    cache._cache_file = _CheckedFile(cache.cache_path, stem, stamp)
+    return cache
 
 
 def _obtain(function: Callable[..., None], signature: Any) -> Compiled:
     # No entry, a damaged one, another Numba, nowhere to write, a full disk: each of them only costs time.
-    with contextlib.suppress(Exception):
-        return _load(function, signature)
-    with contextlib.suppress(Exception):
-        return _compile(function, signature, cache=True)
-    return _compile(function, signature, cache=False)
+    with contextlib.suppress(Exception), compiler_lock.global_compiler_lock:
+        # Numba's public way first imports all of its library, which takes most of a second.
+        result = _cache_of(function)._load_overload(signature, registry.cpu_target.target_context)
+        return _linked(result, signature, was_cached=True)
+    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": _is_stage(signature)}
+    jitted: Any = numba.njit(signature, **wrappers, **_OPTIONS)(function)
+    result = jitted.overloads[signature.args]
+    with contextlib.suppress(Exception), compiler_lock.global_compiler_lock:
+        _cache_of(function).save_overload(signature, result)
+    return _linked(result, signature, was_cached=False)
 
 
 def compiled(function: Callable[..., None], signature: Any) -> int:

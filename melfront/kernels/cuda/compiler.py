@@ -88,6 +88,11 @@ def _cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "melfront"
 
 
+def _digest(name: str, image: bytes) -> bytes:
+    """It covers the name, so that another kernel's file does not pass for this one's."""
+    return hashlib.sha256(name.encode() + image).digest()
+
+
 def _load(name: str) -> bytes | None:
     """A file is its image's digest, and then the image. The driver would trust a damaged one."""
     try:
@@ -95,7 +100,7 @@ def _load(name: str) -> bytes | None:
     except (OSError, RuntimeError):  # the second is for a user with no home
         return None
     image = data[_DIGEST_BYTES:]
-    return image if hashlib.sha256(image).digest() == data[:_DIGEST_BYTES] else None
+    return image if _digest(name, image) == data[:_DIGEST_BYTES] else None
 
 
 def _store(name: str, image: bytes) -> None:
@@ -103,7 +108,7 @@ def _store(name: str, image: bytes) -> None:
     with contextlib.suppress(OSError, RuntimeError):
         folder = _cache_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        write_whole(Stored(folder, name, by_name), hashlib.sha256(image).digest() + image)
+        write_whole(Stored(folder, name, by_name), _digest(name, image) + image)
 
 
 def cubin(source: str, headers: Mapping[str, str], arch: int) -> bytes:

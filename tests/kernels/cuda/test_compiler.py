@@ -86,6 +86,16 @@ def test_a_damaged_file_is_replaced(cache, damage):
     assert path.read_bytes() == whole
 
 
+def test_another_kernels_file_is_replaced(cache):
+    first = small()
+    (path,) = cache.iterdir()
+    whole = path.read_bytes()
+    small("2")
+    (other,) = set(cache.iterdir()) - {path}
+    path.write_bytes(other.read_bytes())
+    assert (small(), path.read_bytes()) == (first, whole)
+
+
 def test_a_cache_that_cannot_be_written_is_done_without(cache):
     cache.write_text("a file, where the folder would be")
     assert small().startswith(b"\x7fELF")
