@@ -19,6 +19,9 @@ def pipelines() -> Iterator[tuple[str, melfront.Pipeline, str]]:
     yield "80 log-mel bands with CMVN()", melfront.Pipeline(melfront.LogMel(RATE, 80), melfront.CMVN()), "<= 1.6"
     kaldi = melfront.Pipeline(melfront.MFCC.preset("kaldi"), melfront.CMVN(), melfront.Deltas())
     yield "kaldi MFCCs with CMVN() and Deltas()", kaldi, "<= 1.6"
+    for center in (False, True):
+        sliding = melfront.Pipeline(melfront.MFCC(RATE), melfront.CMVN(window=300, center=center))
+        yield f"MFCCs with CMVN(window=300, center={center})", sliding, "<= 1.6"
     for n_mels in (40, 80):
         pcen = melfront.Pipeline(melfront.MelSpectrogram(RATE, n_mels), melfront.PCEN(RATE))
         yield f"{n_mels} mel bands with PCEN()", pcen, "<= 2.5"

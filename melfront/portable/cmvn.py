@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from melfront.portable.export import is_capturing, is_empty, plus
+from melfront.portable.export import is_capturing, is_empty, merge_blocks, plus, split_blocks
 from melfront.portable.framing import keep_frames
 
 LEAST_VARIANCE = 1e-36  # under a bare root, which has no finite gradient at 0
@@ -30,46 +30,44 @@ def _window_edges(frames: int, ends: Tensor, window: int, min_window: int, cente
     return (start - (stop - ends).clamp(min=0)).clamp(min=0), torch.minimum(stop, ends)
 
 
-def _window_sums(values: Tensor, start: Tensor, stop: Tensor) -> Tensor:
-    sums = pad(values, [1, 0]).cumsum(-1)
-    return sums.gather(-1, stop.expand_as(values)) - sums.gather(-1, start.expand_as(values))
+def _sums_to_pivots(before: Tensor, after: Tensor, start: Tensor, stop: Tensor, size: int) -> Tensor:
+    """Of blocks (..., blocks, size): `before` summed from each start to its block's end, unless the start is itself a
+    pivot, plus `after` summed from the pivot to each stop."""
+    frames = start.shape[-1]
+    left, right = merge_blocks(before.flip(-1).cumsum(-1).flip(-1), frames), merge_blocks(after.cumsum(-1), frames)
+    left = torch.where(start % size == 0, 0.0, left.gather(-1, start.expand_as(left)))
+    return left + right.gather(-1, (stop - 1).clamp(min=0).expand_as(right))
 
 
-def _by_running_sums(values: Tensor, start: Tensor, stop: Tensor) -> tuple[Tensor, Tensor]:
-    """Each frame less its window's mean, and the window's squared distances from it. Subtracting two running sums
-    is exact enough in float64 alone."""
-    broken = ~values.isfinite()  # left in a running sum, a NaN would spoil every later window
-    clean = torch.where(broken, 0.0, values)
-    total = _window_sums(clean, start, stop)
-    mean = total / (stop - start).clamp(min=1)
-    centred = torch.where(_window_sums(broken.to(values.dtype), start, stop) > 0, float("nan"), values - mean)
-    return centred, _window_sums(clean.square(), start, stop) - total * mean
+def _by_pivots(values: Tensor, start: Tensor, stop: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Each frame less its window's mean, and the window's squared distances from that mean. A window has `size` frames,
+    or fewer if it starts at 0.
 
-
-def _outward_sums(terms: Tensor, pivot: int, first: Tensor, last: Tensor) -> Tensor:
-    """Sum (..., pivots, terms) from column `pivot` to either side, and add the two sums at these flat positions."""
-    before = terms[..., :pivot].flip(-1).cumsum(-1).flip(-1)
-    sums = torch.cat([before, pad(terms[..., pivot:], [1, 0]).cumsum(-1)], -1).flatten(-2)
-    return sums.gather(-1, first) + sums.gather(-1, last)
-
-
-def _by_pivots(values: Tensor, start: Tensor, stop: Tensor, window: int, min_window: int) -> tuple[Tensor, Tensor]:
-    """The same for float32. Every `window`-th frame is a pivot, so each window holds one. Its sums run outwards from
-    that pivot, over distances from the pivot's value: nothing outside the window enters, and silence gives 0."""
-    frames, back, ahead = values.shape[-1], window, max(window + 1, min_window)
+    The difference of two running sums would keep the rounding of a large value long after the window had left it. So
+    every `size`-th frame is a pivot, and each window holds one. Its sums run outwards from that pivot, over distances
+    from the pivot's value: nothing outside the window enters, and silence gives 0.
+    """
     if not is_capturing():
-        back, ahead = min(back, frames), min(ahead, frames)
-    pivots = torch.arange(0, frames, window, device=values.device)
-    around = (pivots.unsqueeze(1) + torch.arange(-back, ahead, device=values.device)).clamp(0, frames - 1)
-    near = values.index_select(-1, around.flatten()).unflatten(-1, around.shape)
-    distances = near - near.narrow(-1, back, 1)
-
-    which = torch.div(start + window - 1, window, rounding_mode="floor").expand_as(values)
-    offset = which * (back + ahead + 1) + back - which * window  # from a frame's number to its flat position
-    total = _outward_sums(distances, back, offset + start, offset + stop)
-    squares = _outward_sums(distances.square(), back, offset + start, offset + stop)
+        size = min(size, values.shape[-1])
+    blocks = split_blocks(values, size)
+    pivots = blocks[..., :1]
+    before, after = blocks - pad(pivots, [0, 0, -1, 1]), blocks - pivots  # from the next pivot, and from the last
+    total = _sums_to_pivots(before, after, start, stop, size)
+    squares = _sums_to_pivots(before.square(), after.square(), start, stop, size)
     mean = total / (stop - start).clamp(min=1)
-    return values - values.gather(-1, which * window) - mean, squares - total * mean
+    pivot = torch.div(start + size - 1, size, rounding_mode="floor") * size
+    return values - values.gather(-1, pivot.expand_as(values)) - mean, squares - total * mean
+
+
+def _back_from(values: Tensor, start: Tensor, stop: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for windows of any length that share one `stop` in each item. Their last frame is the pivot."""
+    last = (stop - 1).clamp(min=0).expand(list(values.shape[:-1]) + [1])
+    distances = values - values.gather(-1, last)
+    inside = torch.where(torch.arange(values.shape[-1], device=values.device) < stop, distances, 0.0)
+    total = inside.flip(-1).cumsum(-1).flip(-1).gather(-1, start.expand_as(values))
+    squares = inside.square().flip(-1).cumsum(-1).flip(-1).gather(-1, start.expand_as(values))
+    mean = total / (stop - start).clamp(min=1)
+    return distances - mean, squares - total * mean
 
 
 @torch.jit.script_if_tracing
@@ -100,10 +98,12 @@ def standardise(
         squares = centred.square().sum(-1, keepdim=True)
     else:
         start, stop = _window_edges(frames, n, window, min_window, center)
-        if values.dtype == torch.float64:
-            centred, squares = _by_running_sums(values, start, stop)
-        else:
-            centred, squares = _by_pivots(values, start, stop, window, min_window)
+        size = window if center else window + 1
+        centred, squares = _by_pivots(values, start, torch.minimum(stop, start + size), size)
+        if not center and min_window > size:  # the first windows are longer, and all stop at `min_window`
+            is_long = stop - start > size
+            long_centred, long_squares = _back_from(values, start, n.clamp(max=min_window))
+            centred, squares = torch.where(is_long, long_centred, centred), torch.where(is_long, long_squares, squares)
         n = stop - start
     result = centred / deviation(squares, n, unbiased, eps, eps_mode) if variance else centred
     return keep_frames(result.to(features.dtype), counts)

@@ -113,3 +113,22 @@ def frames_times(frames: Tensor, matrix: Tensor) -> Tensor:
     if _has_fixed_batch(frames):
         return matmul(merge_items(frames), matrix).unflatten(0, frames.shape[:2])
     return matmul(frames, matrix)
+
+
+def split_blocks(values: Tensor, size: int) -> Tensor:
+    """(..., frames) -> (..., blocks, size). The last blocks are filled up with values that do not count."""
+    frames = values.shape[-1]
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if is_capturing():  # always two blocks or more, as an axis that may have size 1 would constrain the graph
+            firsts = size * torch.arange(frames // size + 2, device=values.device)
+            return values[..., (firsts.unsqueeze(1) + torch.arange(size, device=values.device)).clamp(max=frames - 1)]
+    return pad(values, [0, -frames % size]).unflatten(-1, [-1, size])
+
+
+def merge_blocks(blocks: Tensor, frames: int) -> Tensor:
+    """The reverse of `split_blocks`. torch.export cannot prove that merging an axis with a named one is safe."""
+    if not torch.jit.is_scripting():  # noqa: SIM102
+        if is_capturing():
+            frame, size = torch.arange(frames, device=blocks.device), blocks.shape[-1]
+            return blocks[..., frame // size, frame % size]
+    return blocks.flatten(-2)[..., :frames]

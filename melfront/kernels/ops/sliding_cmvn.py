@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from melfront.kernels.cuda import rows
-from melfront.kernels.op import Op, Probe, require_frames
+from melfront.kernels.op import Kernel, Op, Probe, require_frames
 from melfront.kernels.ops.frames import cuda_kernel, on_top_rows
 from melfront.kernels.probe import example_frames
 from melfront.portable.cmvn import standardise
@@ -49,6 +49,11 @@ SLIDING_CMVN = Op(
     SlidingCMVNInputs,
     SlidingCMVNPlan,
     {
+        "numba": Kernel(
+            "melfront.kernels.cpu.rowwise.sliding_cmvn",
+            fields=("window", "min_window", "center", "variance", "unbiased", "eps", "eps_mode"),
+            gradients=("features",),
+        ),
         "cuda": cuda_kernel(
             rows.cmvn,
             rows.cmvn_adjoint,

@@ -27,6 +27,8 @@ STAGES = {
     "floored": lambda: melfront.CMVN(eps=1.0),
     "eps on the variance": lambda: melfront.CMVN(unbiased=True, eps=0.1, eps_mode="variance"),
     "eps on the deviation": lambda: melfront.CMVN(unbiased=True, eps=0.1, eps_mode="std"),
+    "sliding": lambda: melfront.CMVN(window=9, min_window=6),
+    "centred": lambda: melfront.CMVN(window=8, center=True, unbiased=True, eps=0.1, eps_mode="std"),
     "deltas": melfront.Deltas,
     "kaldi deltas": lambda: melfront.Deltas(style="kaldi"),
     "narrow deltas": lambda: melfront.Deltas(1, 1),
@@ -38,7 +40,7 @@ STAGES = {
     "pcen for each band": lambda: trained_pcen(3),
 }
 pytestmark = pytest.mark.filterwarnings("error:melfront takes a slower path")
-ONE_OF_EACH = pytest.mark.parametrize("name", ["cmvn", "kaldi deltas", "pcen for each band"])
+ONE_OF_EACH = pytest.mark.parametrize("name", ["cmvn", "sliding", "kaldi deltas", "pcen for each band"])
 
 
 @pytest.fixture(autouse=True)

@@ -12,6 +12,7 @@ from melfront.kernels.cpu.rowwise import launch, wide
 from melfront.kernels.cpu.rowwise.rows import Job, clear_padding, each_row, read, row_of, write
 from melfront.kernels.cpu.vector import LANES
 from melfront.kernels.ops.cmvn import CMVNInputs, CMVNPlan
+from melfront.kernels.ops.sliding_cmvn import SlidingCMVNPlan
 from melfront.portable.cmvn import LEAST_VARIANCE
 
 Double = Annotated[float, c_double]
@@ -31,7 +32,7 @@ class Options(Structure):
 _options_at = reader(Options)
 
 
-def _options(plan: CMVNPlan) -> Options:
+def options_of(plan: CMVNPlan | SlidingCMVNPlan) -> Options:
     eps = plan.eps
     terms = {"floor": (eps, 0, 0), "variance": (0, eps, 0), "std": (LEAST_VARIANCE, 0, eps)}[plan.eps_mode]
     return Options(plan.variance, plan.unbiased, *terms)
@@ -93,12 +94,12 @@ def cmvn_backward(address: int) -> None:
 def forward(inputs: CMVNInputs, plan: CMVNPlan) -> Tensor:
     features, counts = inputs
     output = launch.fresh(features, features.shape)
-    launch.run(cmvn_forward, _options(plan), 0, features, counts=counts, output=output)
+    launch.run(cmvn_forward, options_of(plan), 0, features, counts=counts, output=output)
     return output
 
 
 def backward(grad: Tensor, inputs: CMVNInputs, plan: CMVNPlan, wanted: tuple[str, ...]) -> dict[str, Tensor]:
     features, counts = inputs
     result = launch.fresh(features, features.shape)
-    launch.run(cmvn_backward, _options(plan), 0, features, counts=counts, output=grad, features_grad=result)
+    launch.run(cmvn_backward, options_of(plan), 0, features, counts=counts, output=grad, features_grad=result)
     return {"features": result}

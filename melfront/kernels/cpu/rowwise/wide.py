@@ -66,3 +66,14 @@ def total(builder: Any, values: Any) -> Any:
 def multiply_add(builder: Any, left: Any, right: Any, addend: Any) -> Any:
     """Of single numbers. Numba does not fuse the two by itself."""
     return v.call(builder, "llvm.fmuladd.f64", ir.DoubleType(), left, right, addend)
+
+
+@primitive(double, v.single)
+def widened(builder: Any, value: Any) -> Any:
+    return builder.fpext(value, ir.DoubleType())
+
+
+@primitive(types.CPointer(double), v.pointer, v.integer)
+def doubles_at(builder: Any, work: Any, offset: Any) -> Any:
+    """A work area as float64, from so many of them on."""
+    return builder.gep(builder.bitcast(work, ir.DoubleType().as_pointer()), [offset])
