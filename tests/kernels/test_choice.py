@@ -1,5 +1,7 @@
 """What "auto" does on a GPU. The CPU stands in for one, with kernels whose faults and speed the test sets."""
 
+import itertools
+import threading
 import time
 import warnings
 from types import SimpleNamespace
@@ -16,6 +18,8 @@ from melfront.kernels.cpu import backend as cpu
 from melfront.kernels.ops import features
 from melfront.kernels.ops.bank import BANK, BankInputs
 from melfront.kernels.ops.features import FEATURES, Operands, Sizes
+from melfront.portable import chain
+from melfront.portable.framing import frames_of
 from melfront.presets import CLASSICS
 from tests.helpers import max_error, noise, values_and_gradients
 
@@ -27,14 +31,14 @@ class StandIn:
         self.forward, self.backward, self.why_not = forward, backward, lambda plan, sizes: ""
 
 
-def bank_backward(grad, inputs, plan, wanted):
+def defined_backward(grad, inputs, plan, wanted):
     return probe.defined_gradients(grad, inputs, plan, wanted)[1]
 
 
 @pytest.fixture
 def kernels(monkeypatch):
     """Right "cuda" and "triton" kernels, and one for the bank, beside a slowed portable path."""
-    cuda, triton, bank = StandIn(), StandIn(), StandIn(BankInputs.portable, bank_backward)
+    cuda, triton, bank = StandIn(), StandIn(), StandIn(BankInputs.portable, defined_backward)
     for op, name, code in ((FEATURES, "cuda", cuda), (FEATURES, "triton", triton), (BANK, "cuda", bank)):
         kernel = op.kernels[name]._replace(code=code, why_not=lambda *given, code=code: code.why_not(*given))
         monkeypatch.setitem(op.kernels, name, kernel)
@@ -216,3 +220,84 @@ def test_the_op_runs_on_fake_cuda_tensors(name, package):
         moved = {key: torch.empty(value.shape, device="cuda") for key, value in mfcc.named_buffers()}
         result = torch.func.functional_call(mfcc, moved, torch.empty(2, 9000, device="cuda"))
     assert (result.shape, result.device.type) == ((2, 13, 57), "cuda")
+
+
+@pytest.mark.parametrize(
+    ("entry", "broken", "cause"),
+    [
+        ("forward", lambda *given: 1.01 * BankInputs.portable(*given), "learned_weights disagrees"),
+        ("backward", lambda *given: {"offsets": -defined_backward(*given)["offsets"]}, "gradient of offsets"),
+        ("forward", raising(RuntimeError("CUDA_ERROR_INVALID_IMAGE")), "INVALID_IMAGE"),
+    ],
+)
+def test_the_banks_kernel_is_probed_and_falls_back(kernels, entry, broken, cause):
+    setattr(kernels.bank, entry, broken)
+    mfcc, wave = melfront.MFCC(16000, learnable=True), noise(2, 3000)
+    with pytest.warns(UserWarning, match=cause) as caught:
+        results = [values_and_gradients(mfcc, wave) for _ in range(2)]
+    assert (len(caught), mfcc.explain_backend(wave).backend) == (1, "cuda")
+    expected = values_and_gradients(melfront.MFCC(16000, learnable=True, backend="numba"), wave)
+    assert all(map(torch.equal, results[0], expected))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_failure_of_the_reference_is_not_the_kernels(kernels, monkeypatch):
+    mfcc, wave = melfront.MFCC(16000), noise(3000)
+    with monkeypatch.context() as patch:
+        patch.setattr(Operands, "portable", raising(RuntimeError("cuFFT error")))
+        assert "could not run the portable path: RuntimeError: cuFFT" in mfcc.explain_backend(wave).reason
+    assert mfcc.explain_backend(wave).backend == "cuda"
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_probe_needs_no_thread_and_blames_no_kernel_at_shutdown(kernels, monkeypatch):
+    monkeypatch.setattr(threading.Thread, "start", raising(RuntimeError("can't create new thread at shutdown")))
+    with torch.inference_mode():
+        assert choice(n_mels=20).backend == "cuda"
+    kernels.cuda.forward = kernels.triton.forward = raising(ImportError("Python is likely shutting down"))
+    with monkeypatch.context() as patch:
+        patch.setattr(probe, "sys", SimpleNamespace(is_finalizing=lambda: True))
+        assert choice().backend == "portable"
+    kernels.cuda.forward = cpu.forward
+    assert choice().backend == "cuda"
+
+
+def test_a_probe_with_gradients_serves_for_calls_without(kernels):
+    calls = []
+    kernels.cuda.forward = lambda *given: calls.append(1) or cpu.forward(*given)
+    assert choice(needs_grad=True).backend == "cuda"
+    calls.clear()
+    assert (choice().backend, calls) == ("cuda", [])
+
+
+def test_the_environment_narrows_the_choice_on_a_gpu(kernels, monkeypatch):
+    monkeypatch.setenv("MELFRONT_BACKEND", "triton")
+    assert choice() == ("triton", "MELFRONT_BACKEND is triton; it passed a probe")
+    kernels.triton.why_not = lambda *_: "not this"
+    assert choice().backend == "portable"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"n_fft": 4096, "hop_length": 4096, "n_mels": 320, "power": 1},
+        {"duration": 600, "top_db": 80},
+        {"pad": 65536, "hop_length": 16},
+    ],
+    ids=str,
+)
+def test_a_probe_needs_under_64_mb(options, monkeypatch):
+    """The definition stands in for the kernel, and takes the whole batch at once as it does on a GPU."""
+    monkeypatch.setattr(chain, "frame_blocks", lambda wave, lengths, plan, size: [frames_of(wave, lengths, plan)])
+    code = StandIn(Operands.portable, defined_backward)
+    monkeypatch.setitem(FEATURES.kernels, "cuda", FEATURES.kernels["cuda"]._replace(code=code))
+    mfcc, cpu_device = melfront.MFCC(16000, **options), torch.device("cpu")
+    sizes = Sizes(options.get("n_mels", 40), 13)
+    case = probe.Case(FEATURES, "cuda", mfcc.plan, sizes, torch.float32, cpu_device, ("wave", "weights"))
+    with torch.profiler.profile(profile_memory=True) as profile:
+        assert not probe._judge(case).fault
+    events = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
+    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+    # NumPy makes the inputs, which the profiler does not see: the waveform, the filters and the gradient.
+    assert 1e6 < max(itertools.accumulate(changes)) < 54e6
