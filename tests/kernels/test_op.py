@@ -1,6 +1,7 @@
 """What every op shares, shown on one that exists only here."""
 
 import importlib
+import pkgutil
 import sys
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 import melfront
 from melfront.config.plan import FramePlan, LogPlan, Plan, decode_as, encode
-from melfront.kernels import backends, dispatch
+from melfront.kernels import backends, dispatch, ops
 from melfront.kernels.op import Kernel, Op, require_tensor
 from melfront.kernels.ops.features import FEATURES, Sizes
 from tests.helpers import kernel_inputs, noise, relative_error, run_python
@@ -98,6 +99,8 @@ def field_names(kind, prefix=""):
 
 
 def test_kernels_list_only_fields_and_inputs_that_exist():
+    for module in pkgutil.iter_modules(ops.__path__, "melfront.kernels.ops."):
+        importlib.import_module(module.name)
     assert len(dispatch.OPS) > 5
     for op in dispatch.OPS.values():
         for kernel in op.kernels.values():
