@@ -10,7 +10,7 @@ import numpy as np
 from melfront.c_export.front_end import FrontEndCode
 
 
-class Resampler(NamedTuple):
+class ResamplerCode(NamedTuple):
     """See `resampler` in source/resampling.c. `weights` is (phases, taps), and `taps` a multiple of 8."""
 
     step: int
@@ -28,7 +28,7 @@ class Resampler(NamedTuple):
         return self.weights.shape[1]
 
 
-class Stage(NamedTuple):
+class StageCode(NamedTuple):
     """A function of source/stages/ with its settings. `stage` in source/stage.c explains the numbers."""
 
     file: str
@@ -51,10 +51,10 @@ class Stage(NamedTuple):
 
 
 @dataclass
-class Chain:
-    resamplers: list[Resampler] = field(default_factory=list)
+class ChainCode:
+    resamplers: list[ResamplerCode] = field(default_factory=list)
     front_end: FrontEndCode = field(init=False)
-    stages: list[Stage] = field(default_factory=list)
+    stages: list[StageCode] = field(default_factory=list)
 
     @property
     def row_counts(self) -> list[int]:

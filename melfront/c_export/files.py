@@ -7,11 +7,11 @@ from pathlib import Path
 from torch import nn
 
 from melfront.c_export import header
-from melfront.c_export.layers import chain_of
+from melfront.c_export.layers import chain_code
 from melfront.c_export.program import Memory, program
 from melfront.c_export.self_test import self_test as self_test_code
 from melfront.c_export.text import identifier, source, with_prefix
-from melfront.layers.pipeline import split_stages
+from melfront.layers.pipeline import chain_of
 
 _PREFACE = """\
 /* An audio front-end, exported by melfront. The header of the same name says how to use it. Its declarations are
@@ -30,11 +30,11 @@ def export_c(module: nn.Module, path: str | os.PathLike[str], *, self_test: bool
     path = Path(path)
     if path.suffix != ".c":
         raise ValueError(f"the name of a C file must end in .c, and {path.name!r} does not")
-    split_stages(module)  # it refuses anything else before the copy is made
+    chain_of(module)  # it refuses anything else before the copy is made
     exact = copy.deepcopy(module).cpu().double().eval()
-    front_end, stages = split_stages(exact)
-    layers, rate = [front_end, *stages], front_end.sample_rate
-    chain = chain_of(layers)
+    layers = chain_of(exact).layers
+    rate = next(layer.sample_rate for layer in layers if getattr(layer, "sample_rate", None))
+    chain = chain_code(layers)
     memory = Memory(chain)
 
     constants, code = header.constants(chain, memory, rate), [program(chain, memory)]

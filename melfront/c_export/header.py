@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from melfront.c_export.chain import Chain
+from melfront.c_export.chain import ChainCode
 from melfront.c_export.program import Memory
 from melfront.c_export.text import comment_lines, defines
 
@@ -48,7 +48,7 @@ def _described(layer: Any) -> str:
     return f"{type(layer).__name__}({', '.join(f'{name}={_shown(value)}' for name, value in options.items())})"
 
 
-def comment(layers: Sequence[nn.Module], chain: Chain, rate: int) -> str:
+def comment(layers: Sequence[nn.Module], chain: ChainCode, rate: int) -> str:
     stream = f" * There are no streaming functions, because {chain.needs_clip} needs the whole clip.\n"
     config = "\n".join(comment_lines(_described(layer), "     ") for layer in layers)
     return (
@@ -58,7 +58,7 @@ def comment(layers: Sequence[nn.Module], chain: Chain, rate: int) -> str:
     )
 
 
-def constants(chain: Chain, memory: Memory, rate: int) -> dict[str, Any]:
+def constants(chain: ChainCode, memory: Memory, rate: int) -> dict[str, Any]:
     values: dict[str, Any] = {
         "STEM_SAMPLE_RATE": rate,
         "STEM_ROWS": chain.rows,

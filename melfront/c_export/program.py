@@ -3,7 +3,7 @@
 from itertools import accumulate
 from typing import Any
 
-from melfront.c_export.chain import Chain
+from melfront.c_export.chain import ChainCode
 from melfront.c_export.text import defines, literal, source, structure
 
 _RESAMPLER_STEP = 256  # new inputs in a resampler's buffer, beyond those that it keeps
@@ -13,7 +13,7 @@ _MOST_FLOATS = 2**28
 class Memory:
     """Where each step's floats lie. A whole clip uses the first `clip_floats`, and only a stream has the rings."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: ChainCode) -> None:
         self.chain = chain
         buffers = [resampler.taps + _RESAMPLER_STEP for resampler in chain.resamplers]
         states = [stage.state_floats for stage in chain.stages]
@@ -33,7 +33,7 @@ class Memory:
         return self.clip_floats + min(len(inputs), 2) * max(inputs, default=0)
 
 
-def _stage_table(chain: Chain, memory: Memory) -> str:
+def _stage_table(chain: ChainCode, memory: Memory) -> str:
     settings, entries = [], []
     for index, stage in enumerate(chain.stages):
         settings.append(structure(stage.settings_type, f"stage_{index}", stage.settings))
@@ -47,7 +47,7 @@ def _stage_table(chain: Chain, memory: Memory) -> str:
     )
 
 
-def _resampler_table(chain: Chain, memory: Memory) -> str:
+def _resampler_table(chain: ChainCode, memory: Memory) -> str:
     parts = []
     for index, (one, at) in enumerate(zip(chain.resamplers, memory.buffers_at)):
         fields = {"step": one.step, "phases": len(one.weights), "taps": one.taps, "lead": one.lead, "bias": one.bias}
@@ -57,7 +57,7 @@ def _resampler_table(chain: Chain, memory: Memory) -> str:
     return "\n".join([*parts, "static const resampler *resampler_at(int index) { return resamplers[index]; }\n"])
 
 
-def program(chain: Chain, memory: Memory) -> str:
+def program(chain: ChainCode, memory: Memory) -> str:
     """All that follows the declarations."""
     front_end = chain.front_end
     sizes = {

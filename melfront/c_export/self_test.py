@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import nn
 
-from melfront.c_export.chain import Chain
+from melfront.c_export.chain import ChainCode
 from melfront.c_export.program import Memory
 from melfront.c_export.text import defines, source, table
 
 _FRAMES, _VALUES = 8, 128
 
 
-def _clip_length(chain: Chain) -> int:
+def _clip_length(chain: ChainCode) -> int:
     """Enough samples for a few frames after every stage."""
     rate = chain.push_limit()[0]
     samples = chain.front_end.frames.win + int(_FRAMES / rate)
@@ -28,10 +28,13 @@ def _clip(samples: int) -> np.ndarray:
     return (noise * np.linspace(2000, 20000, samples)).astype(np.int16)
 
 
-def self_test(module: nn.Module, chain: Chain, memory: Memory) -> tuple[str, int]:
-    """The C, and how many floats it needs. `module` is in float64, on the CPU and in evaluation mode."""
+def self_test(module: nn.Module, chain: ChainCode, memory: Memory) -> tuple[str, int]:
+    """The C, and how many floats it needs. `module` is a copy in float64, on the CPU and in evaluation mode."""
     clip = _clip(_clip_length(chain))
     wave = torch.from_numpy(clip / 32768)
+    for layer in module.modules():
+        if hasattr(layer, "backend"):
+            layer.backend = "portable"
     with torch.no_grad():
         exact = module(wave).T.numpy()
         rounded = copy.deepcopy(module).float()(wave.float()).T.numpy()

@@ -5,6 +5,7 @@ import random
 import torch
 
 import melfront
+from melfront.layers.pipeline import chain_of
 
 FFT_SIZES = [2, 7, 30, 64, 96, 127, 128, 200, 256, 315, 400, 512, 551, 882, 1024, 1102]
 
@@ -90,7 +91,7 @@ def random_chain(seed):
     if front_end.config.compression is None and draw.random() < 0.8:
         layers.append(_compression(draw, front_end.n_features))
     for _ in range(draw.randint(0, 3)):
-        layers.append(_stage(draw, melfront.Pipeline(*layers)(torch.zeros(4000)).shape[0]))
+        layers.append(_stage(draw, chain_of(melfront.Pipeline(*layers)).rows[-1]))
     chain, generator = melfront.Pipeline(*layers), torch.Generator().manual_seed(seed)
     for parameter in chain.parameters():
         parameter.data = 0.3 * torch.randn(parameter.shape, generator=generator)

@@ -125,7 +125,7 @@ def _rms(values):
 
 def assert_matches(exported, waves, chunk=0):
     """Every entry point gives the same frames, and they are at most 3 times as far from float64 as those of the
-    float32 portable path. Returns that ratio."""
+    float32 portable path."""
     in_float32, in_float64 = portable(exported.module, torch.float32), portable(exported.module, torch.float64)
     ours, theirs, exact = [], [], []
     for wave, result in zip(waves, exported(waves, chunk)):
@@ -139,6 +139,4 @@ def assert_matches(exported, waves, chunk=0):
         theirs.append(in_float32(wave) - expected)
         exact.append(expected)
     ours, theirs, exact = map(np.concatenate, (ours, theirs, exact))
-    ratio = _rms(ours) / _rms(theirs)
-    assert ratio <= 3, f"the errors are {_rms(ours):.3g} and {_rms(theirs):.3g}, for values of {_rms(exact):.3g}"
-    return ratio
+    assert _rms(ours) <= 3 * _rms(theirs), f"the values are about {_rms(exact):.3g}"

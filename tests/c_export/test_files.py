@@ -144,6 +144,7 @@ def test_the_benchmark_runs():
     assert len([*exported_c.clips(items=1, rounds=1), *exported_c.stream(items=1, rounds=1)]) == 6
 
 
+@pytest.mark.exhaustive
 def test_the_example_gets_the_same_features_in_c(tmp_path, monkeypatch, capsys):
     require("cc")
     for digit in range(2):

@@ -1,5 +1,7 @@
 """The compiled C against the portable path in float64."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -24,6 +26,8 @@ def clips(rate=16000):
 
 def every_stage():
     return melfront.Pipeline(
+        melfront.Resample(12000, 16000),
+        melfront.SpeedPerturb(),
         melfront.MelSpectrogram(16000, 23, n_fft=400, power=1.0, pad_mode="reflect", preemphasis=0.9, remove_dc=True),
         melfront.PCEN(),
         melfront.LogCompression(log_offset=0.1),
@@ -33,6 +37,7 @@ def every_stage():
         melfront.CMVN(window=20, min_window=5, eps=0.01),
         melfront.StackFrames(3, 2, left=1, edge="zeros"),
         melfront.PadFrames(multiple=4),
+        melfront.SpecAugment(),
         torch.nn.Identity(),
     )
 
@@ -43,21 +48,35 @@ def test_presets(name, tmp_path):
     assert_matches(Exported(module, tmp_path, "sanitized", self_test=True), clips(module.sample_rate))
 
 
-@pytest.mark.parametrize("seed", by_default(range(8), range(150)))
+@pytest.mark.parametrize("seed", by_default(range(3), range(150)))
 def test_random_chains(seed, tmp_path):
     chain = random_chain(seed)
     frames = next(layer for layer in chain.modules() if isinstance(layer, melfront.STFT)).plan
     lengths = [0, 1, 2, 5, frames.win - 1, frames.win, frames.win + frames.hop, 7 * frames.hop + 3]
     lengths += [60 * frames.hop + 3 * frames.win + extra for extra in (0, frames.hop // 2)]
     waves = [as_16_bits(noise(length) * torch.linspace(0.2, 2, length)) for length in lengths]
-    exported = Exported(chain, tmp_path, "quick" if seed < 8 else "sanitized")
+    exported = Exported(chain, tmp_path, "quick" if seed < 3 else "sanitized")
     assert_matches(exported, waves)
     if exported.can_stream:  # single samples find the largest burst of frames
         for result in exported(waves, chunk=1):
             np.testing.assert_array_equal(result.streamed, result.floats)
 
 
-@pytest.mark.parametrize("target", by_default(["clang++", "aarch64"], TARGETS))
+RATES = [(44100, 16000), (48000, 16000), (8000, 16000), (16000, 16000), (100, 16000), (96000, 22050, 16000)]
+
+
+@pytest.mark.parametrize("rates", by_default(RATES[:1], RATES), ids=str)
+def test_resampling(rates, tmp_path):
+    resamplers = [melfront.Resample(old, new) for old, new in itertools.pairwise(rates)]
+    front_end = melfront.MelSpectrogram(16000, 8, n_fft=64, hop_length=20, pad_mode="reflect", power=1.0)
+    exported = Exported(melfront.Pipeline(*resamplers, front_end), tmp_path, "sanitized", self_test=True)
+    assert f"#define FE_SAMPLE_RATE {rates[0]}\n" in (tmp_path / "fe.h").read_text()
+    waves = [as_16_bits(noise(length)) for length in (0, 1, 5, 200, rates[0] // 4 + 1)]
+    for chunk in (0, 1):
+        assert_matches(exported, waves, chunk)
+
+
+@pytest.mark.parametrize("target", by_default(["clang++"], TARGETS))
 def test_every_stage_on_each_target(target, tmp_path):
     assert_matches(Exported(every_stage(), tmp_path, target, self_test=True), clips())
 
