@@ -21,6 +21,10 @@ from melfront.streaming import Stream, StreamStep
 from melfront.training import freeze
 
 OLDEST_OPSET = 18  # torch writes none older, and ONNX cannot convert its Pad and its reductions back
+_ONE_SIZE = (
+    "the ONNX input is (batch, samples), of any size, but the model can be captured at only one: it may take the batch "
+    "for channels, or loop over an axis in Python. For one fixed size, use torch.onnx.export with an example of it"
+)
 
 
 class _WithFrameLengths(nn.Module):
@@ -122,6 +126,8 @@ def _explain(error: BaseException, model: nn.Module, example: tuple[Tensor, ...]
                 "the model takes a branch or a size from a tensor's values, as in `if x.max() > 0` or "
                 "`x[: int(lengths[0])]`, which one graph cannot do: use torch.where or a mask"
             ) from cause
+        if "inferred a static shape" in str(cause):  # torch gives this no class of its own
+            raise ValueError(_ONE_SIZE) from cause
         cause = cause.__cause__
 
 
@@ -148,14 +154,9 @@ def _captured(model: nn.Module, inputs: list[str], outputs: list[str], opset: in
 
 
 def _check_graph(graph: Any, opset: int | None) -> None:
-    """The exporter settles for a fixed size, or another opset, rather than fail."""
-    for axis, size in zip(("batch", "samples"), graph.inputs[0].shape):
-        if isinstance(size, int):
-            raise ValueError(
-                f"the ONNX input is (batch, samples), of any size, but the model works only with {axis} = {size}, "
-                "as the example has: it may take the batch for channels, or loop over an axis in Python. "
-                "For one fixed size, use torch.onnx.export with an example of that size"
-            )
+    """The exporter may settle for a fixed size, or another opset, rather than fail."""
+    if any(isinstance(size, int) for size in graph.inputs[0].shape):
+        raise ValueError(_ONE_SIZE)
     if opset is not None and graph.opset_imports[""] != opset:
         raise ValueError(f"this model cannot be converted to opset {opset}: opset={graph.opset_imports['']} works")
 

@@ -14,7 +14,7 @@ _WEIGHT_INPUTS = {"MatMul": 1, "Gemm": 1, "Gather": 0}
 def _front_end_nodes(graph: Any, own_classes: set[str]) -> set[Any]:
     """A node belongs to the innermost module round it. One with no module, such as a folded constant, belongs to the
     front-end if only the front-end uses it."""
-    own = set()
+    own: set[Any] = set()
     for node in reversed(graph):
         if modules := ast.literal_eval(node.metadata_props.get(_CLASSES, "[]"))[:-1]:
             is_own = modules[-1] in own_classes

@@ -100,7 +100,6 @@ def test_no_front_end_is_quantised(name, tmp_path):
 
 
 @pytest.mark.parametrize(("lengths", "opset"), [(True, 18), pytest.param(False, 23, marks=pytest.mark.exhaustive)])
-@pytest.mark.skipif(not hasattr(melfront.Pipeline, "forward_with_lengths"), reason="this needs forward_with_lengths")
 def test_frame_lengths_and_opset(lengths, opset, tmp_path):
     module, path = melfront.Pipeline(melfront.LogMel.preset("kaldi"), melfront.CMVN()), tmp_path / "a.onnx"
     melfront.export_onnx(module, path, lengths=lengths, frame_lengths=True, opset=opset)
@@ -136,7 +135,7 @@ class Branching(nn.Module):
         pytest.param(
             lambda: nn.Sequential(melfront.LogMel(16000), nn.Conv2d(2, 2, 3)),
             {},
-            "works only with batch = 2",
+            "captured at only one",
             marks=pytest.mark.exhaustive,
         ),
         pytest.param(Branching, {"lengths": True}, "from a tensor's values", marks=pytest.mark.exhaustive),

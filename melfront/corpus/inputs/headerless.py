@@ -19,7 +19,7 @@ _NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", SPACE: "s
 
 class Shape(NamedTuple):
     delimiter: str
-    rows: list[list[str]]  # the first few
+    rows: list[list[str]]  # the first few that name audio
     audio: list[int]  # the columns, from 0, that name an audio file in each of them
 
 
@@ -29,10 +29,14 @@ def splits(line: str) -> list[tuple[str, list[str]]]:
 
 
 def _shape(lines: list[str], delimiter: str) -> Shape | None:
-    rows = [split_line(line, delimiter) for line in lines]
+    """A few odd lines, such as a title, do not hide the shape of the rest."""
+    split = (split_line(line, delimiter) for line in lines)
+    rows = [row for row in split if len(row) > 1 and any(map(is_audio_name, row))]
+    if 2 * len(rows) < len(lines):
+        return None
     width = min(map(len, rows))
     audio = [column for column in range(width) if all(is_audio_name(row[column]) for row in rows)]
-    return Shape(delimiter, rows, audio) if audio and width > 1 else None
+    return Shape(delimiter, rows, audio) if audio else None
 
 
 def find_shape(lines: list[str], folders: Sequence[str]) -> Shape | None:

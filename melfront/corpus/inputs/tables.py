@@ -75,7 +75,8 @@ def _audio_columns(lines: list[str]) -> list[str]:
     for header, row in itertools.pairwise(lines):
         for mark, cells in headerless.splits(row):
             if any(map(is_audio_name, cells)) and len(names := split_line(header, mark)) == len(cells):
-                return [name for name, cell in zip(names, cells) if is_audio_name(cell) and not is_audio_name(name)]
+                is_header = _filled(names) > len(names) // 2 and not any(map(is_audio_name, names))
+                return [name for name, cell in zip(names, cells) if is_header and is_audio_name(cell)]
     return []
 
 
@@ -110,12 +111,13 @@ def read_table(path: Path, reading: Reading) -> Iterator[Item | Refused]:
     if not given and layouts.is_fairseq(filled):
         return layouts.read_fairseq(path, reading)
     layout, is_ljspeech = headed_layout(head, given), not given and layouts.is_ljspeech(path, filled[0])
-    if is_ljspeech and (not layout or layouts.has_ljspeech_audio(path, filled[0])):
+    has_header = layout or _audio_columns(filled)
+    if is_ljspeech and (not has_header or layouts.has_ljspeech_audio(path, filled[0])):
         return layouts.read_ljspeech(path, reading)
     if layout:
         return _read(path, layout, given, reading)
     rows = [line for line in filled if not _is_comment(line)] or filled
-    shape = headerless.find_shape(rows, reading.folders(path))
+    shape = None if _audio_columns(rows) else headerless.find_shape(rows, reading.folders(path))
     if not given and shape and headerless.is_filelist(shape):
         return items_from(lambda: headerless.filelist_rows(path), reading.folders(path))
     if not given and not shape and _is_bare_list(filled):

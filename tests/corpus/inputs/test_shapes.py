@@ -52,6 +52,11 @@ def test_shapes_that_are_read(name, folder):
     assert segments(write(folder / name, READ[name])) == BOTH
 
 
+def test_an_odd_line_of_a_file_list_fails_alone(folder):
+    manifest = write(folder / "train.txt", "wavs/a.wav|The kettle\nis on.\nwavs/b.wav|So is the stove.\n")
+    assert segments(manifest) == [BOTH[0], ("is on.", 0, None), BOTH[1]]
+
+
 ADVISED = {
     "labels.txt": lines("wavs/@.wav dog"),
     "transcripts.txt": "wavs/a.wav so\nwavs/b.wav yes, and then; no\n",
@@ -63,6 +68,7 @@ ADVISED = {
     "wav2letter.lst": lines("u# wavs/@.wav 1520.5 the kettle is on"),
     "id_first.txt": lines("u#|wavs/@.wav|The kettle is on."),
     "times.txt": lines("wavs/@.wav|0.5|1.5"),
+    "own_header.txt": "clip|text\n" + lines("wavs/@.wav|The kettle is on."),
     "urbansound.csv": "slice_file_name,class\n" + lines("wavs/@.wav,dog"),
     "mixtures.csv": "ID,duration,mix_wav,s1_wav\n" + lines("u#,1.0,$data_root/wavs/@.wav,$data_root/s1/@.wav"),
     "noisy.json": json.dumps({name: {"noisy_wav": f"{{root}}/wavs/{name}.wav", "duration": 1} for name in "ab"}),
