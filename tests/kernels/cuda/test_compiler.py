@@ -41,13 +41,14 @@ def test_every_binary_compiles_and_fits(arch, case):
         assert binary.shared_bytes <= 1024 * SHARED_KB[arch]
 
 
-@pytest.mark.parametrize("arch", [120, *(pytest.param(arch, marks=pytest.mark.exhaustive) for arch in (75, 80, 100))])
-def test_the_stages_compile_and_hold_no_float64_and_no_atomics(arch, monkeypatch):
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("arch", [75, 80, 100, 120])
+def test_the_stages_compile_and_hold_no_float64_and_no_atomics(arch):
     for source in ("cmvn.cu", "sliding_cmvn.cu", "deltas.cu", "pcen.cu", "frames.cu", "distance.cu"):
         assert compiler.cubin(source, {}, arch).startswith(b"\x7fELF")
         ptx = compiler.cubin(source, {}, 990)  # which no NVRTC knows
         assert b".entry melfront_" in ptx
-        assert not re.search(rb"\.f64\s+[^%]*%fd\d|\b(atom|red)\.", ptx)
+        assert not re.search(rb"\.f64|\b(atom|red)\.", ptx)
 
 
 @pytest.mark.parametrize(

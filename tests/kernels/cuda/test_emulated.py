@@ -10,6 +10,7 @@ import torch
 
 import melfront
 from tests.helpers import RECORDINGS, ROOT, clip, relative_error, run_python, shared, values_and_gradients
+from tests.kernels.cuda import chain_cases
 from tests.kernels.cuda.stage_cases import CHECKS, Case
 
 LAYERS = {
@@ -20,6 +21,8 @@ LAYERS = {
     "hifigan": ("music", lambda **more: melfront.LogMel.preset("hifigan", **more)),
 }
 IN_CI = {("sm_75", "kaldi"), ("sm_89", "speech"), ("sm_90", "music")}
+MOST_QUEUED = {"nemo": 4, "w2v_bert": 6, "deltas": 4, "pcen": 4, "learnable_pcen": 4, "sliding_cmvn": 4, "dac": 24}
+CHAINS_IN_CI = ["w2v_bert", "mixed_loss"]
 
 
 def errors(target, name):
@@ -53,6 +56,22 @@ def check_stages(target, first_seed, stop_seed):
     return sorted({launch.name for launch in launches})
 
 
+def check_chains(*names):
+    import gpusim
+
+    warnings.simplefilter("error", gpusim.Hazard)
+    with gpusim.cuda_on("sm_80") as launches:
+        counts = {name: chain_cases.queued(name, launches) for name in names if name in MOST_QUEUED}
+        return counts, {name: chain_cases.errors_of(name) for name in names}
+
+
+def check_probes():
+    import gpusim
+
+    with gpusim.cuda_on("sm_89"):
+        return chain_cases.probe_faults()
+
+
 def with_gpusim(*arguments):
     pytest.importorskip("cuda.bindings")
     pytest.importorskip("triton", reason="the emulator needs the disassembler in Triton's wheel")
@@ -82,6 +101,26 @@ def test_values_and_both_gradients(target, name):
 def test_the_stages_and_the_loss(target, seeds):
     (kernels,) = with_gpusim("-m", __name__, "check_stages", target, *seeds)
     assert len(kernels) == 16, kernels
+
+
+@pytest.mark.parametrize(
+    "names",
+    [CHAINS_IN_CI, pytest.param(sorted({*chain_cases.ALL_CHAINS} - {*CHAINS_IN_CI}), marks=pytest.mark.exhaustive)],
+)
+def test_whole_chains_are_right_and_queue_little(names):
+    ((counts, all_errors),) = with_gpusim("-m", __name__, "check_chains", *names)
+    for name, (forward, backward, forward_with_lengths, backward_with_lengths) in counts.items():
+        assert max(forward, backward) <= MOST_QUEUED[name], counts
+        assert forward_with_lengths <= forward + 2, counts
+        assert backward_with_lengths == backward, counts
+    for name in names:
+        assert all(ours <= max(3 * portable, 1e-4) for ours, portable in all_errors[name]), all_errors
+
+
+@pytest.mark.exhaustive
+def test_each_stages_kernel_passes_its_probe():
+    (faults,) = with_gpusim("-m", __name__, "check_probes")
+    assert faults == {op.name: "" for op, _ in chain_cases.PROBED}
 
 
 def test_a_warm_call_queues_little():

@@ -6,8 +6,11 @@ import pytest
 import torch
 
 import melfront
+from benchmarks.gpu_chains import captured, step
 from melfront.presets import CLASSICS
 from tests.helpers import best_clip, max_error, noise, relative_error, values_and_gradients
+from tests.kernels.cuda.chain_cases import ALL_CHAINS, errors_of, probe_faults
+from tests.kernels.cuda.stage_cases import CHECKS, Case
 
 pytestmark = pytest.mark.skipif(
     not torch.cuda.is_available() or bool(torch.version.hip), reason="there is no NVIDIA GPU"
@@ -72,25 +75,12 @@ def test_a_new_thread_on_a_side_stream():
 
 def test_a_graph_follows_its_input_and_the_centres():
     mfcc, wave = learnable(backend="cuda"), noise(4, 16000).cuda().requires_grad_()
-    lengths, graph, stream = (
-        torch.tensor([16000, 9000, 1, 0], device="cuda"),
-        torch.cuda.CUDAGraph(),
-        torch.cuda.Stream(),
-    )
-
-    def step():
-        features = mfcc(wave, lengths)
-        return features.detach(), *torch.autograd.grad(features.square().sum(), [wave, *mfcc.parameters()])
-
-    stream.wait_stream(torch.cuda.current_stream())
-    with torch.cuda.stream(stream):
-        step()
-    with torch.cuda.graph(graph, stream=stream):
-        captured = step()
+    lengths = torch.tensor([16000, 9000, 1, 0], device="cuda")
+    graph, results = captured(lambda: step(mfcc, wave, lengths))
     wave.data.copy_(noise(4, 16000))
     mfcc.filterbank.offsets.data.normal_(std=0.05)
     graph.replay()
-    assert all(map(torch.equal, captured, step()))
+    assert all(map(torch.equal, results, step(mfcc, wave, lengths)))
 
 
 def test_reduce_overhead():
@@ -108,3 +98,37 @@ def test_16_bit_samples(dtype):
     wave = (32768 * noise(3, 9001)).short() if dtype is torch.int16 else noise(3, 9001).to(dtype)
     expected = melfront.MFCC(16000)(wave.double() / (32768 if dtype is torch.int16 else 1))
     assert max_error(melfront.MFCC(16000, backend="cuda").cuda()(wave.cuda()), expected) < 2e-3
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_a_stage_with_any_options_sizes_and_lengths(check):
+    for seed in range(40):
+        CHECKS[check](Case(seed, "cuda"))
+
+
+def test_each_stage_passes_its_probe():
+    assert not any(probe_faults("cuda:0").values())
+
+
+@pytest.mark.filterwarnings("error:melfront takes a slower path")
+@pytest.mark.parametrize("backend", ["cuda", "auto"])
+@pytest.mark.parametrize("name", ALL_CHAINS)
+def test_a_chain_and_its_gradients(name, backend):
+    for ours, portable in errors_of(name, "cuda", backend):
+        assert ours <= max(3 * portable, 1e-4)
+
+
+@pytest.mark.parametrize("name", ALL_CHAINS)
+def test_a_chain_never_waits_and_its_graph_follows_the_lengths(name):
+    chain, wave = ALL_CHAINS[name](backend="cuda").cuda(), noise(4, 16000).cuda().requires_grad_()
+    lengths = torch.tensor([16000, 9000, 1, 0], device="cuda")
+    graph, results = captured(lambda: step(chain, wave, lengths))
+    wave.data.copy_(noise(4, 16000))
+    lengths.copy_(torch.tensor([700, 10**9, 12345, -1]))
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        graph.replay()
+        expected = step(chain, wave, lengths)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert all(map(torch.equal, results, expected))
