@@ -12,12 +12,16 @@ from melfront.config.loss import LossConfig, LossOptions, LossPresetOptions
 from melfront.config.options import documented
 from melfront.config.plan import FramePlan, frame_plan
 from melfront.config.stft import STFTConfig
-from melfront.layers.base import Stage, traits_of
+from melfront.kernels.ops.distance import Scale, distances
+from melfront.kernels.ops.frames import is_for_cuda
+from melfront.layers.base import Stage, Transform, traits_of
 from melfront.layers.compat.adapter import Adapter
+from melfront.layers.compat.module import is_ours
 from melfront.layers.inputs import as_lengths, as_rows, as_waveform, is_readable
 from melfront.layers.mfcc import LogMel, MelSpectrogram
 from melfront.layers.presets import without_band_warning
 from melfront.layers.stft import STFT
+from melfront.portable.distance import Weights, distance
 from melfront.portable.framing import frames_of, keep_frames
 from melfront.presets.losses import SHARED
 
@@ -139,9 +143,11 @@ class SpectralLoss(nn.Module):
             sizes = sizes.reshape(-1)
         elif self._hides_padding:  # only the lengths tell which frames count
             sizes = torch.full([estimate.shape[0]], estimate.shape[1], dtype=torch.long, device=estimate.device)
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if not torch.jit.is_scripting():
             if len(self.adapters) != len(self.layers):  # a ModuleList, which anyone may extend
                 self._inspect_scales()
+            if is_for_cuda(self._backend(), estimate):
+                return self._on_cuda(estimate, target, sizes)
         # One scale at a time, so that only its differences outlive it.
         terms: list[Tensor] = []
         for layer, adapter in zip(self.layers, self.adapters):
@@ -159,21 +165,42 @@ class SpectralLoss(nn.Module):
             if self.floor == 0 and (self.log_l1 > 0 or self.log_l2 > 0):
                 _require_positive(estimate, self.offset)
                 _require_positive(target, self.offset)
-        # Past an item's end both hold the same values, so only the divisors need `counts`.
-        if self.floor > 0:
-            estimate, target = estimate.clamp(min=self.floor), target.clamp(min=self.floor)
-        difference = estimate - target
-        total = _weighted_sum(difference, self.l1, self.l2)
-        if self.log_l1 > 0 or self.log_l2 > 0:
-            logs = (estimate + self.offset).log() - (target + self.offset).log()
-            total = total + _weighted_sum(logs, self.log_l1, self.log_l2)
-        if counts is None:
-            loss = total / max(difference.numel(), 1)
-        else:
-            loss = total / (counts.sum() * difference.shape[1]).clamp(min=1)
-        if self.convergence > 0:
-            loss = loss + self.convergence * _norm(difference) / _norm(keep_frames(target, counts)).clamp(min=1e-10)
-        return loss
+        return distance(estimate, target, counts, self._weights())
+
+    def _weights(self) -> Weights:
+        return Weights(self.l1, self.l2, self.log_l1, self.log_l2, self.convergence, self.floor, self.offset)
+
+    @torch.jit.unused
+    def _backend(self) -> str:
+        """The distance follows the first scale, and Triton has no kernel for it."""
+        first = self.layers[0]
+        backend = getattr(first.layer if isinstance(first, ReflectThenZeros) else first, "backend", "auto")
+        return backend if backend in ("portable", "cuda") else "auto"
+
+    @torch.jit.unused
+    def _on_cuda(self, estimate: Tensor, target: Tensor, sizes: Tensor | None) -> Tensor:
+        """The scales share the distance's launches, if the kernel can count their frames from `sizes`."""
+        backend, weights = self._backend(), self._weights()
+        terms: list[Tensor] = []
+        shared: list[Scale] = []
+        for layer, adapter in zip(self.layers, self.adapters):
+            counts, rule = None, _frame_rule(layer)
+            if rule is None and adapter.gives_lengths:
+                features, counts = layer.forward_with_lengths(estimate, sizes)  # type: ignore[operator]
+            else:
+                features = layer(estimate, sizes)
+                if rule is None and sizes is not None:
+                    counts = layer.frame_lengths(sizes)  # type: ignore[operator]
+            scale = Scale(features, layer(target, sizes), *(rule or (0, 1, 0)))
+            if features.dtype is not torch.float32 or features.dim() != 3:
+                counts = counts if rule is None or sizes is None else layer.frame_lengths(sizes)  # type: ignore[operator]
+                terms.append(self._distance(scale.estimate, scale.target, counts))
+            elif counts is None:
+                shared.append(scale)
+            else:
+                terms += distances(backend, [scale], counts, weights)
+        terms += distances(backend, shared, sizes, weights)
+        return terms[0] if len(terms) == 1 else torch.stack(terms).sum()
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value:g}" for name in LossConfig.names() if (value := getattr(self, name)))
@@ -185,15 +212,8 @@ def _require_positive(features: Tensor, offset: float) -> None:
         raise ValueError("a stage gives negative values, which have no logarithm: give a floor, or use l1 and l2")
 
 
-def _weighted_sum(difference: Tensor, l1: float, l2: float) -> Tensor:
-    total = difference.new_zeros([])
-    if l1 > 0:
-        total = total + l1 * difference.abs().sum()
-    if l2 > 0:
-        total = total + l2 * difference.square().sum()
-    return total
-
-
-def _norm(values: Tensor) -> Tensor:
-    """Row by row first: torch adds up a norm in one running float32 sum, which drifts over a whole batch."""
-    return torch.linalg.vector_norm(torch.linalg.vector_norm(values, dim=-1))
+def _frame_rule(layer: nn.Module) -> tuple[int, int, int] | None:
+    """The slack, the hop and the fewest frames, if they are all that decides a layer's frame counts."""
+    if not (isinstance(layer, Transform) and is_ours(type(layer))) or (frames := layer.frame_plan()).duration > 0:
+        return None
+    return frames.slack, frames.hop, frames.min_frames

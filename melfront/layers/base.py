@@ -12,6 +12,8 @@ from melfront.config.plan import FramePlan
 from melfront.kernels.backends import BACKENDS, NAMES
 from melfront.kernels.dispatch import refusal
 from melfront.kernels.op import Op
+from melfront.kernels.ops.frame_counts import FRAME_COUNTS, CountInputs, counting_of
+from melfront.kernels.ops.frames import is_for_cuda
 from melfront.layers.compat.constants import exact
 from melfront.layers.compat.module import CompatibleModule, is_ours, record_call
 from melfront.layers.inputs import as_counts, count_frames
@@ -108,9 +110,11 @@ class Transform(Layer):
     @torch.jit.export
     def frame_lengths(self, lengths: Tensor) -> Tensor:
         """How many frames items of these many samples have."""
-        if not torch.jit.is_scripting():  # noqa: SIM102
+        if not torch.jit.is_scripting():
             if isinstance(lengths, Proxy):
                 return record_call(self, "frame_lengths", lengths)
+            if isinstance(lengths, Tensor) and is_for_cuda(self.backend, lengths):
+                return FRAME_COUNTS(self.backend, CountInputs(as_counts(lengths)), counting_of(self.frame_plan()))
         return count_frames(lengths, self.frame_plan())
 
     def frame_plan(self) -> FramePlan:

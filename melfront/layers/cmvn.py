@@ -10,9 +10,10 @@ from typing_extensions import Unpack
 
 from melfront.config.options import Backend, BackendOption, documented
 from melfront.config.postprocessing import CMVNConfig, CMVNOptions
-from melfront.kernels.ops import cmvn, sliding_cmvn
+from melfront.kernels.ops import cmvn, fixed_cmvn, sliding_cmvn
+from melfront.kernels.ops.frames import is_for_cuda
 from melfront.layers.base import OpUse, Stage, Traits, exact
-from melfront.layers.inputs import as_features, as_lengths
+from melfront.layers.inputs import as_features, op_counts
 from melfront.layers.steps import ContextStep, Step, refuse_to_stream
 from melfront.portable.cmvn import deviation, standardise, standardise_by
 from melfront.portable.framing import keep_frames
@@ -44,29 +45,43 @@ class CMVN(Stage):
 
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features)
-        counts = as_lengths(frame_lengths, features, 2)
+        counts = op_counts(frame_lengths, features)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if self.rows == 0 or is_for_cuda(self.backend, features):  # the CUDA kernels pass the other rows on
+                return self._by_op(features, counts, self.rows)
         if self.rows == 0:
             return self._normalise(features, counts)
         top, rest = features[..., : self.rows, :], features[..., self.rows :, :]
         return torch.cat([self._normalise(top, counts), keep_frames(rest, counts)], -2)
 
     def _normalise(self, features: Tensor, counts: Tensor | None) -> Tensor:
+        if not torch.jit.is_scripting():
+            return self._by_op(features, counts, 0)
         if hasattr(self, "moments"):
             mean, std = exact(self.moments, self.moments_residual, features.dtype).unbind(0)
             return standardise_by(as_features(features, self._n_moments), counts, mean, std)
         else:
             scaling = self.variance, self.unbiased, self.eps, self.eps_mode
-            if not torch.jit.is_scripting():
-                use: Any = self.op_use()
-                return use.op(self.backend, use.op.inputs_type(features, counts), use.plan)
             return standardise(features, counts, *scaling, self.window, self.min_window, self.center)
 
-    def op_use(self) -> OpUse | None:
+    @torch.jit.unused
+    def _by_op(self, features: Tensor, counts: Tensor | None, top: int) -> Tensor:
+        use: Any = self.op_use()
+        moments: tuple[Tensor, ...] = ()
+        if self.config.mean is not None:
+            as_features(features[..., :top, :] if top else features, self._n_moments)
+            moments = exact(self.moments, self.moments_residual, features.dtype).unbind(0)
+        plan = use.plan._replace(top=top) if top else use.plan
+        return use.op(self.backend, use.op.inputs_type(features, counts, *moments), plan)
+
+    def op_use(self) -> OpUse:
+        if self.config.mean is not None:
+            return OpUse(fixed_cmvn.FIXED_CMVN, fixed_cmvn.FixedCMVNPlan())
         scaling = self.variance, self.unbiased, self.eps, self.eps_mode
         if self.window:
             sliding = sliding_cmvn.SlidingCMVNPlan(self.window, self.min_window, self.center, *scaling)
             return OpUse(sliding_cmvn.SLIDING_CMVN, sliding)
-        return OpUse(cmvn.CMVN, cmvn.CMVNPlan(*scaling)) if self._needs_whole_clip() else None
+        return OpUse(cmvn.CMVN, cmvn.CMVNPlan(*scaling))
 
     def _needs_whole_clip(self) -> bool:
         return self.config.mean is None and not self.window

@@ -7,7 +7,7 @@ from melfront.config.options import Backend, BackendOption, documented
 from melfront.config.postprocessing import DeltasConfig, DeltasOptions, DeltaStyle
 from melfront.kernels.ops.deltas import DELTAS, DeltasInputs, DeltasPlan
 from melfront.layers.base import OpUse, Stage, Traits
-from melfront.layers.inputs import as_features, as_lengths
+from melfront.layers.inputs import as_features, op_counts
 from melfront.layers.steps import ContextStep, Step
 from melfront.portable.deltas import append_deltas
 
@@ -29,7 +29,7 @@ class Deltas(Stage):
 
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features)
-        counts = as_lengths(frame_lengths, features, 2)
+        counts = op_counts(frame_lengths, features)
         if not torch.jit.is_scripting():
             return DELTAS(self.backend, DeltasInputs(features, counts), self.plan)
         return append_deltas(features, counts, *self.plan)

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.fx import Proxy
 
 from melfront.config.plan import FrameFields, FramePlan
+from melfront.kernels.ops.frames import is_for_cuda
 from melfront.messages import warn
 from melfront.portable.framing import frame_counts
 from melfront.torch_private import is_under_transform
@@ -79,6 +80,17 @@ def is_readable(values: Tensor) -> bool:
         return values.is_cpu and type(values) in (Tensor, torch.nn.Parameter)
 
 
+def _extremes(lengths: Tensor) -> tuple[int, int]:
+    """The least and the greatest of readable lengths, or zeros if there are none."""
+    if lengths.numel() == 0:
+        return 0, 0
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if lengths.dim() == 1 and lengths.shape[0] <= 256:  # Python is quicker than torch for so few
+            values = lengths.tolist()
+            return min(values), max(values)
+    return int(lengths.min()), int(lengths.max())
+
+
 def as_counts(lengths: Tensor) -> Tensor:
     """Lengths as int64, none negative."""
     if not torch.jit.is_scripting():
@@ -87,7 +99,7 @@ def as_counts(lengths: Tensor) -> Tensor:
         _require_tensor(lengths, "lengths")
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
         raise TypeError(f"lengths must be integer counts, not {lengths.dtype}")
-    if is_readable(lengths) and lengths.numel() > 0 and int(lengths.min()) < 0:
+    if is_readable(lengths) and _extremes(lengths)[0] < 0:
         raise ValueError(f"lengths cannot be negative, but one is {int(lengths.min())}")
     return lengths.long()
 
@@ -115,7 +127,7 @@ def _as_lengths(lengths: Tensor, data: Tensor, item_dims: int) -> Tensor:
         raise ValueError(f"lengths has the shape {list(lengths.shape)}, but the batch has the shape {leading}")
     if not is_readable(lengths):
         lengths = lengths.clamp(0, size)
-    elif lengths.numel() > 0 and int(lengths.max()) > size:
+    elif _extremes(lengths)[1] > size:
         raise ValueError(f"lengths holds {int(lengths.max())}, but the last dimension has only {size}")
     for _ in range(len(leading) - lengths.dim()):  # one length for all of an item's channels
         lengths = lengths.unsqueeze(-1)
@@ -127,6 +139,20 @@ def as_lengths(lengths: Tensor | None, data: Tensor, item_dims: int) -> Tensor |
     return None if lengths is None else _as_lengths(lengths, data, item_dims)
 
 
+def _is_for_kernel(lengths: Tensor, data: Tensor) -> bool:
+    """Whether they lie beside the data on a GPU, where the ops clamp them as they read them."""
+    return not is_readable(lengths) and is_for_cuda("cuda", lengths) and lengths.device == data.device
+
+
+def op_counts(counts: Tensor | None, features: Tensor) -> Tensor | None:
+    """`as_lengths` for the op of a stage, with no torch op for the usual counts on a GPU."""
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if type(counts) is Tensor and counts.dtype is torch.int64 and _is_for_kernel(counts, features):  # noqa: SIM102
+            if counts.shape == features.shape[:-2]:
+                return counts
+    return as_lengths(counts, features, 2)
+
+
 def row_lengths(lengths: Tensor | None, wave: Tensor) -> Tensor | None:
     """One length for each of `as_rows(wave)`."""
     return None if lengths is None else _as_lengths(lengths, wave, 1).reshape(-1)
@@ -135,7 +161,7 @@ def row_lengths(lengths: Tensor | None, wave: Tensor) -> Tensor | None:
 def kernel_lengths(lengths: Tensor | None, wave: Tensor) -> Tensor | None:
     """`row_lengths`, with no torch op for the usual input. Lengths on a GPU stay unclamped: the back ends clamp."""
     if type(lengths) is Tensor and lengths.dtype is torch.int64 and lengths.shape == wave.shape[:-1]:
-        if lengths.is_cuda and lengths.dim() == 1 and lengths.device == wave.device:
+        if lengths.dim() == 1 and _is_for_kernel(lengths, wave):
             return lengths
         if is_readable(lengths) and lengths.dim() == 1 and lengths.layout is torch.strided:
             values = lengths.tolist()

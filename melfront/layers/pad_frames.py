@@ -7,8 +7,11 @@ from typing_extensions import Unpack
 
 from melfront.config.options import Backend, BackendOption, documented
 from melfront.config.postprocessing import FrameCountOption, PadFramesConfig, PadFramesOptions
-from melfront.layers.base import Stage, Traits
-from melfront.layers.inputs import as_features, as_lengths
+from melfront.kernels.ops.frame_counts import FRAME_COUNTS, CountInputs, CountPlan
+from melfront.kernels.ops.frames import is_for_cuda
+from melfront.kernels.ops.pad_frames import PAD_FRAMES, PadInputs, PadPlan
+from melfront.layers.base import OpUse, Stage, Traits
+from melfront.layers.inputs import as_features, op_counts
 from melfront.layers.steps import State, Step, joined
 from melfront.portable.pad_frames import pad_frames, padded_count, padded_counts
 
@@ -18,22 +21,33 @@ class PadFrames(Stage):
     """(..., rows, frames) -> (..., rows, padded frames). An item's padding counts as its own frames from here on."""
 
     config: PadFramesConfig
+    plan: PadPlan
 
     def __init__(
         self, frames: int | None = None, *, backend: Backend = "auto", **options: Unpack[PadFramesOptions]
     ) -> None:
         super().__init__(config := PadFramesConfig.build({"frames": frames, **options}))
         self.frames, self.multiple, self.fill = config.frames or 0, config.multiple, config.fill
-        self.keep_lengths, self._slack = config.keep_lengths, config.slack
+        self.keep_lengths = config.keep_lengths
+        self.plan = PadPlan(self.frames, self.multiple, config.slack, self.fill, fill_batch=self.keep_lengths)
         self.backend = backend
 
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features)
-        counts = as_lengths(frame_lengths, features, 2)
-        return pad_frames(features, counts, self.frames, self.multiple, self._slack, self.fill, self.keep_lengths)
+        counts = op_counts(frame_lengths, features)
+        if not torch.jit.is_scripting():
+            return PAD_FRAMES(self.backend, PadInputs(features, counts), self.plan)
+        return pad_frames(features, counts, *self.plan)
+
+    def op_use(self) -> OpUse:
+        return OpUse(PAD_FRAMES, self.plan)
 
     def output_frames(self, counts: Tensor) -> Tensor:
-        padded = padded_counts(counts, self.frames, self.multiple, self._slack)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if is_for_cuda(self.backend, counts):
+                rule = CountPlan(self.plan.slack, self.multiple, 0, self.multiple, self.frames or -1, self.keep_lengths)
+                return FRAME_COUNTS(self.backend, CountInputs(counts), rule)
+        padded = padded_counts(counts, self.frames, self.multiple, self.plan.slack)
         return torch.minimum(counts, padded) if self.keep_lengths else padded
 
     def traits(self) -> Traits:

@@ -10,8 +10,10 @@ from typing_extensions import Unpack
 from melfront.config.options import Backend, BackendOption, documented
 from melfront.config.postprocessing import FrameRateOptions, PCENConfig, PCENOptions
 from melfront.kernels.ops import pcen
+from melfront.kernels.ops.frames import is_for_cuda
+from melfront.kernels.ops.learned_pcen import LEARNED_PCEN, LearnedPCENInputs, LearnedPCENPlan
 from melfront.layers.base import OpUse, Stage, Traits, exact
-from melfront.layers.inputs import as_features, as_lengths
+from melfront.layers.inputs import as_features, op_counts
 from melfront.layers.steps import State, Step
 from melfront.portable.pcen import learned_settings, normalise, normalise_items
 
@@ -51,7 +53,14 @@ class PCEN(Stage):
 
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features, self._rows)
-        counts = as_lengths(frame_lengths, features, 2)
+        counts = op_counts(frame_lengths, features)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if self.learnable and is_for_cuda(self.backend, features):
+                inputs = LearnedPCENInputs(
+                    features, counts, self._start(features.dtype), self.offsets.to(features.dtype)
+                )
+                plan = LearnedPCENPlan(self.plan.input_gain, self.plan.eps, self.plan.steps, self._reach)
+                return LEARNED_PCEN(self.backend, inputs, plan)
         settings = self._settings(features.dtype)
         if not torch.jit.is_scripting():
             return pcen.PCEN(self.backend, pcen.PCENInputs(features, counts, settings), self.plan)
@@ -69,8 +78,11 @@ class PCEN(Stage):
         """The current gain, power, b and bias: (4, 1), or (4, n_mels) if each band learns its own."""
         return self._settings(self.start.dtype).squeeze(-1)
 
+    def _start(self, dtype: torch.dtype) -> Tensor:
+        return exact(self.start, self.start_residual, dtype).view(4, 1, 1)
+
     def _settings(self, dtype: torch.dtype) -> Tensor:
-        start = exact(self.start, self.start_residual, dtype).view(4, 1, 1)
+        start = self._start(dtype)
         if self.learnable:
             return learned_settings(start, self.offsets.to(dtype), self._reach)
         else:

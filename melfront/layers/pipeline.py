@@ -10,7 +10,7 @@ from torch.fx import Proxy
 
 from melfront.layers.base import Layer, traits_of
 from melfront.layers.compat.adapter import Adapter, gives_lengths
-from melfront.layers.compat.module import layers_inside, record_call
+from melfront.layers.compat.module import is_ours, layers_inside, record_call
 from melfront.layers.compat.old_pickles import upgraded_pipeline
 from melfront.layers.front_end import FrontEnd
 from melfront.layers.inputs import as_counts, as_lengths, as_samples
@@ -49,7 +49,7 @@ class Pipeline(nn.Module):
         else:
             if isinstance(waveform, Proxy):
                 return record_call(self, "forward", waveform, lengths)
-            return self._run(waveform, lengths)[0]
+            return self._run(waveform, lengths, needs_counts=False)[0]
 
     def forward_with_lengths(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """The features, and each item's number of frames. That is None if no lengths were given and no stage made the
@@ -59,13 +59,13 @@ class Pipeline(nn.Module):
                 return record_call(self, "forward_with_lengths", waveform, lengths)
             if is_hooked(self) and self._knows_lengths():  # hooks, such as FSDP's, run only in a call of the module
                 return self(waveform, lengths), None if lengths is None else self.frame_lengths(lengths)
-        features, counts = self._run(waveform, lengths)
+        features, counts = self._run(waveform, lengths, needs_counts=True)
         if counts is not None and lengths is not None:
             for _ in range(counts.dim() - as_counts(lengths).dim()):  # an item's channels share one length
                 counts = counts.select(-1, 0)
         return features, counts
 
-    def _run(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def _run(self, waveform: Tensor, lengths: Tensor | None, needs_counts: bool) -> tuple[Tensor, Tensor | None]:
         if not torch.jit.is_scripting():
             self._follow_edits()
         for stage in self.waveform_stages:
@@ -74,6 +74,9 @@ class Pipeline(nn.Module):
         features = self.front_end(waveform, sizes)
         counts = None if sizes is None else self.front_end.frame_lengths(sizes)
         for index, (stage, adapter) in enumerate(zip(self.stages, self.adapters)):
+            if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+                if not needs_counts and index == len(self.stages) - 1 and _counts_after_forward(stage):
+                    return stage(features, counts), None  # on a GPU, counting is a launch
             if adapter.gives_lengths:
                 features, counts = stage.forward_with_lengths(features, counts)  # type: ignore[operator]
             else:
@@ -181,6 +184,11 @@ class Pipeline(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgraded_pipeline(state))
         self._adapt_stages()
+
+
+def _counts_after_forward(stage: nn.Module) -> bool:
+    """Whether it is one of our stages, whose `forward_with_lengths` is `forward` and then `frame_lengths`."""
+    return isinstance(stage, Layer) and is_ours(type(stage)) and not traits_of(stage).is_random
 
 
 class Chain(NamedTuple):
