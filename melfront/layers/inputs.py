@@ -99,7 +99,7 @@ def as_counts(lengths: Tensor) -> Tensor:
         _require_tensor(lengths, "lengths")
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
         raise TypeError(f"lengths must be integer counts, not {lengths.dtype}")
-    if is_readable(lengths) and _extremes(lengths)[0] < 0:
+    if is_readable(lengths) and not torch.jit.is_tracing() and _extremes(lengths)[0] < 0:
         raise ValueError(f"lengths cannot be negative, but one is {int(lengths.min())}")
     return lengths.long()
 

@@ -3,10 +3,11 @@
 import pytest
 import torch
 
-from melfront.kernels.cuda import rows
+from melfront.kernels.cuda import compiler, rows
 from melfront.portable.cmvn import standardise
-from tests.helpers import max_error, relative_error
+from tests.helpers import max_error, noise, relative_error, values_and_gradients
 from tests.kernels.cuda import stage_cases
+from tests.kernels.cuda.chain_cases import ALL_CHAINS
 from tests.kernels.cuda.stage_cases import CHECKS, Case
 from tests.kernels.cuda.test_on_host import some_in_ci
 
@@ -67,3 +68,20 @@ def test_frame_counts(host):
     assert rows.frame_counts(lengths[:-1], -240, 160, 1, 1, -1, False).tolist() == [0, 0, 1, 1, 1, 2]
     assert rows.frame_counts(lengths, 15, 16, 0, 16, -1, False).tolist() == [0, 0, 16, 400, 400, 560, 2**40 + 16]
     assert rows.frame_counts(lengths, 0, 1, 0, 1, 400, True).tolist() == [0, 0, 1, 399, 400, 400, 400]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["many_stages", "learnable_pcen", "mixed_loss"])
+def test_a_compiled_chain_queues_the_same_kernels(monkeypatch, host, name):
+    """A compiled graph takes the branches for a GPU only if its input is on one, so they are forced here."""
+    for module in ("losses", *(f"layers.{one}" for one in ("base", "cmvn", "pcen", "stack_frames", "pad_frames"))):
+        monkeypatch.setattr(f"melfront.{module}.is_for_cuda", lambda backend, tensor: True)
+    monkeypatch.setattr(compiler, "cubin", lambda *_: b"")
+    monkeypatch.setattr(host, "launch", lambda cubin, kernel, *_: host.launched.append(kernel))
+    chain, queued = ALL_CHAINS[name](backend="cuda"), []
+    for module in (chain, torch.compile(chain, fullgraph=True, backend="aot_eager")):
+        values_and_gradients(module, noise(2, 2400), torch.tensor([2400, 1500]))
+        queued.append({*host.launched})
+        host.launched.clear()
+    assert "melfront_frame_counts" in queued[0]
+    assert queued[0] == queued[1]
