@@ -16,6 +16,7 @@ T = TypeVar("T")
 _transforms_active: Any = getattr(torch._C, "_are_functorch_transforms_active", lambda: False)
 _mode_count: Any = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
 _profiler_enabled: Any = getattr(torch.autograd, "_profiler_enabled", lambda: False)
+_is_tracing: Any = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
 _graph_task: Any = getattr(torch._C, "_current_graph_task_id", lambda: -1)
 _is_legacy_batched: Any = getattr(getattr(torch._C, "_functorch", None), "is_legacy_batchedtensor", lambda tensor: True)
 _PLAIN_TYPES = {Tensor, nn.Parameter, type(None)}
@@ -47,19 +48,21 @@ def needs_plain_ops() -> bool:
 
 
 def is_observed(tensors: Iterable[object]) -> bool:
-    """Whether a compiler, a dispatch mode, the profiler or a tensor subclass needs to see an op. If the count of modes
-    is gone, every call goes through the dispatcher, which is right and slower; if the profiler's switch, profiles do
-    not name the op."""
-    if torch.compiler.is_compiling() or _mode_count() > 0 or _profiler_enabled():
+    """Whether anything but autograd needs to see an op: a compiler, a tracer, a transform, a dispatch mode, the
+    profiler or a tensor subclass. If the count of modes is gone, every call goes through the dispatcher, which is right
+    and slower; if the profiler's switch, profiles do not name the op."""
+    if torch.compiler.is_compiling() or _is_tracing() or _mode_count() > 0 or _profiler_enabled():
+        return True
+    if _transforms_active() or getattr(forward_ad, "_current_level", -1) >= 0:
         return True
     return not _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
 def needs_dispatcher(grad: Tensor) -> bool:
-    """Whether a gradient stands for several, under a vmap or `is_grads_batched`, or is one of torch's zero tensors,
+    """Whether a gradient stands for several, as under `is_grads_batched`, or is one of torch's zero tensors,
     which have no memory until the dispatcher gives them some. If gone, every backward pass goes through the
     dispatcher, which is right and slower."""
-    return _transforms_active() or _is_legacy_batched(grad) or grad.data_ptr() == 0
+    return _is_legacy_batched(grad) or grad.data_ptr() == 0
 
 
 def has_own_dispatch(tensor: Tensor) -> bool:

@@ -23,12 +23,12 @@ class Use(NamedTuple):
     op: str
     backend: str  # as it was asked for
     auto_means: str  # MELFRONT_BACKEND
-    plan: Any
-    sizes: Any
     dtype: torch.dtype
     device: torch.device
     wanted: tuple[str, ...]  # the inputs that need gradients
     is_deterministic: bool
+    plan: Any
+    sizes: Any
 
 
 class Decision(NamedTuple):
@@ -37,7 +37,11 @@ class Decision(NamedTuple):
 
 
 OPS: dict[str, Any] = {}  # each `Op`, by its name
-_choices: dict[tuple[Any, ...], Choice] = {}  # by `Use`. Asking again would be a fifth of a short call's time
+_choices: dict[tuple[Any, ...], Choice] = {}  # asking again would be a fifth of a short call's time
+# Every call looks at MELFRONT_BACKEND. For a name that is not set, `os.environ.get` raises and catches two exceptions,
+# so the remembered choices are keyed by the entry in the plain dict behind it.
+_ENVIRONMENT = getattr(os.environ, "_data", os.environ)
+_VARIABLE = getattr(os.environ, "encodekey", str)("MELFRONT_BACKEND")
 
 
 def refusal(backend: str, reason: str) -> ValueError:
@@ -106,24 +110,20 @@ def _decide_freely(use: Use) -> Decision:
     return Decision(Choice("portable", "; ".join(reasons)), cacheable)
 
 
-def _decide(use: Use) -> Choice:
+def _decide(use: Use) -> Decision:
     """A back end that was named and cannot serve gives "portable"."""
     if use.backend == "auto":
-        decision = _decide_freely(use)
-    elif reason := _why_unfit(use, use.backend):
-        decision = Decision(Choice("portable", reason), cacheable=False)
-    else:
-        decision = Decision(Choice(use.backend, "it was asked for"), cacheable=True)
-    if decision.cacheable:
-        _choices[use] = decision.choice
-    return decision.choice
+        return _decide_freely(use)
+    if reason := _why_unfit(use, use.backend):
+        return Decision(Choice("portable", reason), cacheable=False)
+    return Decision(Choice(use.backend, "it was asked for"), cacheable=True)
 
 
 @torch_private.constant_under_compile
 def _decide_for_graph(plan_type: type, sizes_type: type, *fields: Any) -> tuple[str, str]:
     """`_decide` for torch.compile, which hands over no named tuples: the plan and the sizes come encoded."""
     use = Use(*fields)
-    choice = _decide(use._replace(plan=decode_as(plan_type, use.plan), sizes=decode_as(sizes_type, use.sizes)))
+    choice = _decide(use._replace(plan=decode_as(plan_type, use.plan), sizes=decode_as(sizes_type, use.sizes))).choice
     return choice.backend, choice.reason
 
 
@@ -137,31 +137,42 @@ def key_of(plan: Any) -> str:
     return _encode_for_graph(torch_private.pinned(plan)) if torch.compiler.is_compiling() else encode(plan)
 
 
-def choose_now(op: Any, backend: str, inputs: Any, plan: Any, wanted: tuple[str, ...]) -> Choice:
-    """By the inputs and the plan, whatever is recording or transforming the call."""
-    first, auto_means = inputs[0], os.environ.get("MELFRONT_BACKEND") or "auto" if backend == "auto" else ""
-    if (named := auto_means or backend) != "auto":
-        if named not in NAMES:
-            setting = "the environment variable MELFRONT_BACKEND" if auto_means else "backend"
-            raise ValueError(f"{setting} must be one of {', '.join(map(repr, NAMES))}, not {named!r}")
-        if named == "portable":
-            return Choice("portable", "MELFRONT_BACKEND is portable" if auto_means else "it was asked for")
-        if not (place := BACKENDS[named]).reads(first):
-            reason = f"the input is on {first.device}, and the {place.title} kernel {place.needs}"
-            if auto_means:
-                return Choice("portable", f"MELFRONT_BACKEND is {named}; {reason}")
-            raise refusal(backend, reason)
+def _choose_afresh(op: Any, backend: str, inputs: Any, plan: Any, wanted: tuple[str, ...]) -> Decision:
+    first, auto_means = inputs[0], (os.environ.get("MELFRONT_BACKEND") or "auto") if backend == "auto" else ""
+    if (named := auto_means or backend) not in NAMES:
+        setting = "the environment variable MELFRONT_BACKEND" if auto_means else "backend"
+        raise ValueError(f"{setting} must be one of {', '.join(map(repr, NAMES))}, not {named!r}")
+    if named == "portable":
+        reason = "MELFRONT_BACKEND is portable" if auto_means else "it was asked for"
+        return Decision(Choice("portable", reason), cacheable=True)
 
-    sizes = () if op.sizes is None else op.sizes(inputs)
-    asked = op.name, backend, auto_means
-    given = first.dtype, first.device, wanted, torch.are_deterministic_algorithms_enabled()
-    choice: Choice | None
-    if torch.compiler.is_compiling():
-        choice = Choice(*_decide_for_graph(type(plan), type(sizes), *asked, key_of(plan), key_of(sizes), *given))
-    elif (choice := _choices.get(use := (*asked, plan, sizes, *given))) is None or choice.backend in failures.given_up:
-        choice = _decide(Use(*use))
+    place, sizes = BACKENDS.get(named), () if op.sizes is None else op.sizes(inputs)
+    use = op.name, backend, auto_means, first.dtype, first.device, wanted, torch.are_deterministic_algorithms_enabled()
+    if place is not None and not place.reads(first):
+        reason = f"the input is on {first.device}, and the {place.title} kernel {place.needs}"
+        choice, cacheable = Choice("portable", reason), False
+    elif torch.compiler.is_compiling():
+        choice = Choice(*_decide_for_graph(type(plan), type(sizes), *use, key_of(plan), key_of(sizes)))
+        cacheable = False
+    else:
+        choice, cacheable = _decide(Use(*use, plan, sizes))
+        # An emulator lets a GPU back end read CPU tensors, and may be gone by the next call.
+        cacheable &= place is None or place.on_gpu == _is_on_gpu(first.device)
     if choice.backend == "portable" and backend != "auto":
         raise refusal(backend, choice.reason)
+    return Decision(choice, cacheable)
+
+
+def choose_now(op: Any, backend: str, inputs: Any, plan: Any, wanted: tuple[str, ...]) -> Choice:
+    """For a call that is being run, whatever may be recording it."""
+    first = inputs[0]
+    sizes, is_deterministic = op.sizes and op.sizes(inputs), torch.are_deterministic_algorithms_enabled()
+    use = op, backend, _ENVIRONMENT.get(_VARIABLE), first.dtype, first.device, wanted, is_deterministic, plan, sizes
+    choice = _choices.get(use)
+    if choice is None or choice.backend in failures.given_up:
+        choice, cacheable = _choose_afresh(op, backend, inputs, plan, wanted)
+        if cacheable:
+            _choices[use] = choice
     return choice
 
 
@@ -172,4 +183,6 @@ def choose(op: Any, backend: str, inputs: Any, plan: Any, wanted: tuple[str, ...
         return Choice("portable", "torch.func and forward-mode derivatives need plain torch ops")
     if backend == "auto" and type(inputs[0]) is not Tensor and torch_private.has_own_dispatch(inputs[0]):
         return Choice("portable", f"a {type(inputs[0]).__name__} has rules for torch's own ops only")
+    if torch.compiler.is_compiling():
+        return _choose_afresh(op, backend, inputs, plan, wanted).choice
     return choose_now(op, backend, inputs, plan, wanted)

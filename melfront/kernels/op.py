@@ -67,11 +67,12 @@ class Op(Generic[InputsType, PlanType]):
         """The result, by the back end that `choose` gives."""
         given: Any = inputs
         wanted = self._wanted(inputs) if torch.is_grad_enabled() else ()
-        chosen = dispatch.choose(self, backend, inputs, plan, wanted).backend
+        is_observed = torch_private.is_observed(inputs)
+        chosen = (dispatch.choose if is_observed else dispatch.choose_now)(self, backend, inputs, plan, wanted).backend
         if chosen == "portable":
             return given.portable(plan)
         # The dispatcher's round trip takes as long as a short clip does, so it is made only for an observer.
-        if torch_private.is_observed(inputs):
+        if is_observed:
             return getattr(torch.ops.melfront, self.name)(*inputs, dispatch.key_of(plan), chosen, backend == "auto")
         given.check(plan)
         if wanted:
