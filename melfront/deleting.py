@@ -126,5 +126,5 @@ def write_whole(target: Stored, content: bytes) -> None:
 def nameless_file(folder: Path | None, *, in_memory: int = 0, buffering: int = -1) -> BinaryIO:
     """A file that goes when it is closed. With `in_memory`, it reaches the disk only once it has more bytes."""
     if in_memory:
-        return cast(BinaryIO, tempfile.SpooledTemporaryFile(in_memory, dir=folder and str(folder)))
+        return cast(BinaryIO, tempfile.SpooledTemporaryFile(in_memory, dir=str(folder) if folder else None))
     return cast(BinaryIO, tempfile.TemporaryFile(dir=folder, buffering=buffering))

@@ -82,7 +82,7 @@ class History:
             if self.chance.random() < 0.5:
                 write(path, "") if path.suffix else path.mkdir()
         elif path.suffix == ".tar":
-            cut = self.chance.randrange(len((data := path.read_bytes()).rstrip(b"\0")) - 4000)
+            cut = self.chance.randrange(len((data := path.read_bytes()).rstrip(b"\0")))
             write(path, self.chance.choice([data[:cut], data[:cut].ljust(len(data) + 20480, b"\0")]))
         else:
             write(path, "not audio")
