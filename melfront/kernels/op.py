@@ -58,7 +58,8 @@ class Op(Generic[InputsType, PlanType]):
             if BACKENDS[one_of(*BACKENDS)("a kernel's back end", backend)].on_gpu and probe is None:
                 raise TypeError(f"{name} has a GPU kernel, so it needs a probe")
         self.inputs_type: Any = inputs
-        self.name, self.plan_type, self.input_names = name, plan, self.inputs_type._fields
+        self.plan_type: Any = plan
+        self.name, self.input_names = name, tuple(typing.get_type_hints(inputs))
         self.kernels, self.sizes, self.dtype, self.probe = dict(kernels), sizes, dtype, probe
         _register(self)
         dispatch.OPS[name] = self
