@@ -195,7 +195,7 @@ class SpectralLoss(nn.Module):
             if features.dtype is not torch.float32 or features.dim() != 3:
                 counts = counts if rule is None or sizes is None else layer.frame_lengths(sizes)  # type: ignore[operator]
                 terms.append(self._distance(scale.estimate, scale.target, counts))
-            elif counts is None:
+            elif rule is not None or (sizes is None and counts is None):
                 shared.append(scale)
             else:
                 terms += distances(backend, [scale], counts, weights)

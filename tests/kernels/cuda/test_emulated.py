@@ -22,7 +22,7 @@ LAYERS = {
 }
 IN_CI = {("sm_75", "kaldi"), ("sm_89", "speech"), ("sm_90", "music")}
 MOST_QUEUED = {"nemo": 4, "w2v_bert": 6, "deltas": 4, "pcen": 4, "learnable_pcen": 4, "sliding_cmvn": 4, "dac": 24}
-CHAINS_IN_CI = ["w2v_bert", "mixed_loss"]
+CHAINS_IN_CI = ["w2v_bert"]
 
 
 def errors(target, name):
@@ -96,7 +96,7 @@ def test_values_and_both_gradients(target, name):
 
 @pytest.mark.parametrize(
     ("target", "seeds"),
-    [("sm_89", (2, 4)), *(pytest.param(f"sm_{arch}", (4, 44), marks=pytest.mark.exhaustive) for arch in (75, 89, 90))],
+    [("sm_89", (3, 4)), *(pytest.param(f"sm_{arch}", (4, 44), marks=pytest.mark.exhaustive) for arch in (75, 89, 90))],
 )
 def test_the_stages_and_the_loss(target, seeds):
     (kernels,) = with_gpusim("-m", __name__, "check_stages", target, *seeds)

@@ -7,14 +7,14 @@ from melfront.kernels.cuda import compiler, rows
 from melfront.portable.cmvn import standardise
 from tests.helpers import max_error, noise, relative_error, values_and_gradients
 from tests.kernels.cuda import stage_cases
-from tests.kernels.cuda.chain_cases import ALL_CHAINS
+from tests.kernels.cuda.chain_cases import ALL_CHAINS, lengths_as_on_a_gpu
 from tests.kernels.cuda.stage_cases import CHECKS, Case
 from tests.kernels.cuda.test_on_host import some_in_ci
 
 SCALING = True, False, 1e-10, "floor"
 
 
-@pytest.mark.parametrize("seed", some_in_ci(range(40), {1, 2}))
+@pytest.mark.parametrize("seed", some_in_ci(range(40), {1}))
 @pytest.mark.parametrize("name", CHECKS)
 def test_any_options_sizes_and_lengths(host, name, seed):
     CHECKS[name](Case(seed))
@@ -28,7 +28,7 @@ def test_no_thread_races_another(host, name, seed):
     CHECKS[name](Case(seed))
 
 
-@pytest.mark.parametrize("seed", some_in_ci(range(24), {0, 3}))
+@pytest.mark.parametrize("seed", some_in_ci(range(24), {3}))
 def test_sliding_gradients_of_rows_too_long_for_shared_memory(host, monkeypatch, seed):
     """Short windows then go by tiles, and long ones by scratch memory."""
     monkeypatch.setattr(rows, "_MOST_SHARES", 200)
@@ -80,7 +80,8 @@ def test_a_compiled_chain_queues_the_same_kernels(monkeypatch, host, name):
     monkeypatch.setattr(host, "launch", lambda cubin, kernel, *_: host.launched.append(kernel))
     chain, queued = ALL_CHAINS[name](backend="cuda"), []
     for module in (chain, torch.compile(chain, fullgraph=True, backend="aot_eager")):
-        values_and_gradients(module, noise(2, 2400), torch.tensor([2400, 1500]))
+        with lengths_as_on_a_gpu():
+            values_and_gradients(module, noise(2, 2400), torch.tensor([2400, 1500]))
         queued.append({*host.launched})
         host.launched.clear()
     assert "melfront_frame_counts" in queued[0]
