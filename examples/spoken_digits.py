@@ -1,4 +1,4 @@
-"""Train a spoken-digit classifier on padded batches, with fixed centres, learned centres and torchaudio.
+"""Train a spoken-digit classifier on padded batches, with fixed centres, augmentation, learned centres and torchaudio.
 
 python examples/spoken_digits.py FOLDER [--out results] [--seeds 3] [--epochs 8]
 
@@ -23,31 +23,39 @@ Clip = tuple[Tensor, int]
 
 
 class Classifier(nn.Module):
-    def __init__(self, front_end: nn.Module) -> None:
+    def __init__(self, features: nn.Module) -> None:
         super().__init__()
-        self.front_end, self.cmvn, self.head = front_end, melfront.CMVN(), nn.Linear(64, 10)
+        self.features, self.head = features, nn.Linear(64, 10)
         self.layers = nn.ModuleList(
             nn.Conv1d(rows, 64, 5, padding=2 * step, dilation=step) for rows, step in ((13, 1), (64, 2), (64, 4))
         )
 
     def forward(self, waves: Tensor, lengths: Tensor) -> Tensor:
-        counts = self.front_end.frame_lengths(lengths)
-        hidden = self.cmvn(self.front_end(waves, lengths), counts)
+        hidden, counts = self.features.forward_with_lengths(waves, lengths)
+        assert counts is not None
         valid = torch.arange(hidden.shape[-1]) < counts.view(-1, 1, 1)
         for layer in self.layers:
             hidden = layer(hidden).relu() * valid
         return self.head(hidden.amax(-1))
 
 
-class TorchaudioFrontEnd(torchaudio.transforms.MFCC):
+class TorchaudioFeatures(torchaudio.transforms.MFCC):
     def __init__(self) -> None:
         super().__init__(RATE, 13, melkwargs={"n_fft": 256, "win_length": 200, "hop_length": 80, "n_mels": 24})
+        self.cmvn = melfront.CMVN()
 
-    def forward(self, waves: Tensor, lengths: Tensor) -> Tensor:
-        return super().forward(waves)
+    def forward_with_lengths(self, waves: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        counts = lengths // 80 + 1
+        return self.cmvn(self(waves), counts), counts
 
-    def frame_lengths(self, lengths: Tensor) -> Tensor:
-        return lengths // 80 + 1
+
+def features(name: str, front_end: nn.Module) -> nn.Module:
+    if name == "torchaudio":
+        return TorchaudioFeatures()
+    if name == "augmented":  # the masks are narrow, as a digit has only 13 rows and some 40 frames
+        masks = melfront.SpecAugment(freq_masks=1, freq_width=2, time_masks=2, time_width=0.1)
+        return melfront.Pipeline(melfront.SpeedPerturb(), front_end, melfront.CMVN(), masks)
+    return melfront.Pipeline(front_end, melfront.CMVN())
 
 
 def padded(clips: list[Clip]) -> tuple[Tensor, Tensor, Tensor]:
@@ -89,16 +97,16 @@ def main() -> None:
     if not training or not testing:
         parser.error(f"{options.folder} needs files named digit_speaker_take.wav, with takes below 5 and from 5 on")
     waves, lengths, digits = padded(testing)
-    for name in ("torchaudio", "fixed", "learned"):
+    for name in ("torchaudio", "fixed", "augmented", "learned"):
         for seed in range(options.seeds):
             torch.manual_seed(seed)
             ours = melfront.MFCC(RATE, n_mels=24, learnable=name == "learned")
-            model = Classifier(TorchaudioFrontEnd() if name == "torchaudio" else ours)
-            step, scores = train(model, training, options.epochs), model(waves, lengths)
+            model = Classifier(features(name, ours))
+            step, scores = train(model, training, options.epochs), model.eval()(waves, lengths)
             accuracy, moved = (scores.argmax(1) == digits).float().mean(), ours.filterbank.movement().abs().max()
             print(f"{name:10} seed {seed}: {accuracy:.1%} correct, {step:.1f} ms a step, centres moved {moved:.0f} Hz")
     options.out.mkdir(parents=True, exist_ok=True)
-    melfront.plot.filterbank(model.front_end).savefig(options.out / "movement.png", dpi=80)
+    melfront.plot.filterbank(ours).savefig(options.out / "movement.png", dpi=80)
     torch.jit.script(melfront.freeze(model)).save(options.out / "digits.pt")
     exported = torch.jit.load(options.out / "digits.pt")(waves, lengths)
     torch.testing.assert_close(exported, scores, atol=1e-2, rtol=0)
