@@ -8,7 +8,7 @@ from melfront.config.options import Backend, BackendOption, documented
 from melfront.config.spec_augment import SpecAugmentConfig, SpecAugmentOptions
 from melfront.kernels.ops.spec_augment import SPEC_AUGMENT, MaskInputs, MaskPlan
 from melfront.layers.base import OpUse, Stage, Traits
-from melfront.layers.inputs import as_features, as_lengths
+from melfront.layers.inputs import as_features, op_counts
 from melfront.layers.steps import ContextStep, Step, refuse_to_stream
 from melfront.portable.spec_augment import mask_features, uniform
 
@@ -37,7 +37,7 @@ class SpecAugment(Stage):
         if not self.training:
             return features
         values = as_features(features)
-        counts = as_lengths(frame_lengths, values, 2)
+        counts = op_counts(frame_lengths, values)
         items = values.unsqueeze(0) if values.dim() == 2 else values.flatten(0, -3)
         if counts is not None:
             counts = counts.flatten()

@@ -8,6 +8,8 @@ import pytest
 import torch
 
 import melfront
+from melfront.kernels import probe
+from melfront.kernels.ops.resample import RESAMPLED_LENGTHS
 from tests.helpers import noise
 from tests.kernels.augmentation_cases import check_kernel, random_masker, random_resampler
 from tests.kernels.cuda.test_emulated import with_gpusim
@@ -35,6 +37,27 @@ def test_masks_on_the_host(seed, host):
 )
 def test_the_binaries(target):
     with_gpusim("-m", "tests.kernels.cuda.test_augmentation", target)
+
+
+def test_the_probes_pass(host):
+    """The two large examples go to the CPU kernels, which are quicker here."""
+    speed, masks = melfront.SpeedPerturb().op_use(), melfront.SpecAugment(fill="mean").op_use()
+    for op, backend, plan, dtype, wanted in (
+        (speed.op, "numba", speed.plan, torch.float32, ("wave",)),
+        (speed.op, "numba", speed.plan, torch.int16, ()),
+        (masks.op, "numba", masks.plan, torch.float32, ("features",)),
+        (RESAMPLED_LENGTHS, "cuda", speed.plan, torch.float32, ()),
+    ):
+        assert probe.verdict(probe.Case(op, backend, plan, (), dtype, torch.device("cpu"), wanted)).fault == ""
+
+
+@pytest.mark.exhaustive
+def test_the_whole_chain_queues_little():
+    ((forward, backward),) = (
+        chain["counts"] for chain in with_gpusim("-m", "gpusim.melfront_chains", "training_input")
+    )
+    assert 0 < forward <= 12
+    assert 0 < backward <= 10
 
 
 def check_binaries(target):
