@@ -19,6 +19,7 @@ from melfront.layers.cqt import CQT as CQT
 from melfront.layers.dct import DCT as DCT
 from melfront.layers.deltas import Deltas as Deltas
 from melfront.layers.filterbank import MelFilterbank as MelFilterbank
+from melfront.layers.istft import ISTFT as ISTFT
 from melfront.layers.mfcc import MFCC as MFCC
 from melfront.layers.mfcc import LogMel as LogMel
 from melfront.layers.mfcc import MelSpectrogram as MelSpectrogram

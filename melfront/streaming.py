@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from melfront.layers.base import Layer, Transform
 from melfront.layers.compat import old_pickles
+from melfront.layers.istft import ISTFT
 from melfront.layers.pad_frames import PadFrames
 from melfront.layers.pipeline import chain_of
 from melfront.layers.steps import ContextStep, State, Step
@@ -25,7 +26,9 @@ def _step_of(layer: nn.Module) -> Step:
 
 
 def _layers_of(module: nn.Module) -> list[nn.Module]:
-    """Those of a chain, or one layer that takes a waveform."""
+    """Those of a chain, of a way to the spectrum and back, or one layer that takes or gives a waveform."""
+    if isinstance(module, nn.Sequential) and any(isinstance(layer, ISTFT) for layer in module):
+        return list(module)
     takes_waveform = isinstance(module, Transform) or (isinstance(module, Layer) and module.traits().gives_waveform)
     return [module] if takes_waveform else chain_of(module).layers
 
@@ -73,6 +76,8 @@ class Stream:
     """Push chunks of (..., samples); get the offline frames, (..., rows, new frames), as each is complete.
 
     `module` is a front-end, an `STFT` or a `Pipeline`. No gradients are kept, and memory stays constant.
+    An `ISTFT` takes frames and returns samples, and an nn.Sequential of an `STFT` and an `ISTFT` takes and returns
+    samples.
     """
 
     def __init__(self, module: nn.Module) -> None:

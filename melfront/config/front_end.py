@@ -62,6 +62,8 @@ class FrontEndConfig:
     dct: DCTConfig | None = None
 
     def __post_init__(self) -> None:
+        if self.stft.power is None:
+            raise ValueError("power=None gives a complex spectrum, which filters cannot take: use STFT(power=None)")
         if self.energy.energy and self.energy.energy_position == "c0" and not (self.dct and self.dct.c0):
             raise ValueError("energy_position='c0' needs a c0 to replace: use 'first' or 'last'")
 

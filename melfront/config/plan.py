@@ -82,7 +82,7 @@ def frame_plan(config: STFTConfig) -> FramePlan:
         signal_emphasis=0.0 if per_frame else config.preemphasis,
         frame_emphasis=config.preemphasis if per_frame else 0.0,
         remove_dc=config.remove_dc,
-        power=config.power,
+        power=2.0 if config.power is None else config.power,  # the complex spectrum's ops do not read it
         power_offset=config.power_offset,
         duration=config.duration_samples,
     )

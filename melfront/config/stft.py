@@ -44,8 +44,8 @@ class FrameOptions(TypedDict, total=False):
         1, "Round hop_length down to a multiple of this, as SuperCollider does with its blocks of 64 samples.",
         SAMPLES)]
     window: Annotated[str | Numbers, Option(
-        "hann", "The window's name, or its win_length values. The names are 'hann' (or 'hanning'), 'hamming', 'povey', "
-        "'blackman', 'sine' and 'rectangular'.", _window)]
+        "hann", "The window's name, or its win_length values. The names are 'hann' (or 'hanning'), 'sqrt_hann', "
+        "'hamming', 'povey', 'blackman', 'sine' and 'rectangular'.", _window)]
     periodic: Annotated[bool, Option(
         True, "True gives a periodic window, as in librosa and torch. False gives a symmetric one, as in Kaldi and "
         "NumPy.")]
@@ -86,8 +86,9 @@ class FrameOptions(TypedDict, total=False):
     preemphasis_scope: Annotated[PreemphasisScope, Option(
         "signal", "'signal' pre-emphasises the whole signal before it is framed. 'frame' treats each frame on its own, "
         "as Kaldi and HTK do.")]
-    power: Annotated[float, Option(
-        2.0, "The exponent on the spectrum's magnitude: 2 gives the power, and 1 the magnitude.", real(0.01, 16))]
+    power: Annotated[float | None, Option(
+        2.0, "The exponent on the spectrum's magnitude: 2 gives the power, and 1 the magnitude. None gives the complex "
+        "spectrum, and is only for an STFT on its own.", optional(real(0.01, 16)))]
     power_offset: Annotated[float, Option(
         0.0, "Added to the power before the exponent applies, so that the spectrum is (|X|^2 + power_offset) ** (power "
         "/ 2).", real(0, 1e30))]
@@ -100,7 +101,7 @@ class FrameOptions(TypedDict, total=False):
 
 
 class STFTOptions(FFTSizeOption, FrameSizeOptions, FrameOptions, BackendOption, total=False):
-    """The keywords of `STFT`."""
+    """The keywords of `STFT` and `ISTFT`."""
 
 
 def with_framing(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -144,7 +145,7 @@ class STFTConfig(Config, options=[RateOption, STFTOptions]):
     remove_dc: bool
     preemphasis: float
     preemphasis_scope: PreemphasisScope
-    power: float
+    power: float | None
     power_offset: float
     spectrum_norm: SpectrumNorm
     refine_quiet_bands: bool
@@ -160,6 +161,8 @@ class STFTConfig(Config, options=[RateOption, STFTOptions]):
         if self.hop_length < self.hop_multiple:
             raise ValueError(f"hop_length={self.hop_length} must be at least hop_multiple={self.hop_multiple}")
         self._set("hop_length", self.hop_length - self.hop_length % self.hop_multiple)
+        if self.power is None and self.power_offset:
+            raise ValueError("power_offset is added to the power, but power=None gives the complex spectrum")
         if self.duration is not None and self.sample_rate is None:
             raise TypeError(f"duration={self.duration:g} is in seconds, so it needs sample_rate")
         if self.duration is not None and not 0 < self.duration_samples < 2**31:
@@ -180,7 +183,8 @@ class STFTConfig(Config, options=[RateOption, STFTOptions]):
             elif self.n_fft is not None:
                 self._set("win_length", self.n_fft)
             else:
-                raise TypeError("STFT needs sample_rate, n_fft or win_length to size its frames")
+                layer = type(self).__name__.removesuffix("Config")
+                raise TypeError(f"{layer} needs sample_rate, n_fft or win_length to size its frames")
         if self.n_fft is None:
             self._set("n_fft", fft_size_for(self.win_length))
         if self.hop_length is None:
@@ -213,3 +217,15 @@ class STFTConfig(Config, options=[RateOption, STFTOptions]):
             values = np.array(self.window)
         divisor = {None: 1, "n_fft": self.n_fft, "window": np.sum(values**2)}[self.spectrum_norm]
         return values[: self.n_fft] * self.input_gain / np.sqrt(divisor)
+
+
+class ISTFTConfig(STFTConfig):
+    """The options of the transform that is to be undone."""
+
+    def resolve(self) -> None:
+        if self.power is not None:
+            raise ValueError(f"ISTFT cannot undo power={self.power:g}, which drops the phase: use power=None")
+        for name in ("remove_dc", "preemphasis", "dither", "duration", "power_offset"):
+            if value := getattr(self, name):
+                raise ValueError(f"ISTFT cannot undo {name}={value!r}: leave it out of both the STFT and the ISTFT")
+        super().resolve()

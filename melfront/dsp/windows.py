@@ -16,6 +16,7 @@ def _blackman(x: np.ndarray, constant: float = 0.42) -> np.ndarray:
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hann": _hann,
     "hanning": _hann,
+    "sqrt_hann": lambda x: np.sqrt(_hann(x)),
     "hamming": lambda x: 0.54 - 0.46 * np.cos(2 * np.pi * x),
     "povey": lambda x: _hann(x) ** 0.85,
     "blackman": _blackman,

@@ -37,6 +37,7 @@ class Traits(NamedTuple):
     is_random: bool = False  # in training mode
     gives_waveform: bool = False  # so it belongs before the front-end
     output_rate: int | None = None  # of that waveform, if it differs from the input's
+    gives_complex: bool = False
 
 
 class OpUse(NamedTuple):

@@ -7,6 +7,7 @@ from torch.fx import Proxy
 from melfront.config.plan import FrameFields, FramePlan
 from melfront.kernels.ops.frames import is_for_cuda
 from melfront.messages import warn
+from melfront.portable.export import is_onnx
 from melfront.portable.framing import frame_counts
 from melfront.torch_private import is_under_transform
 
@@ -70,6 +71,26 @@ def as_features(features: Tensor, rows: int = -1) -> Tensor:
     return _at_least_float32(features)
 
 
+@torch.jit.script_if_tracing
+def as_spectrum(spectrum: Tensor, bins: int) -> Tensor:
+    """(..., bins, frames) complex, or (..., bins, frames, 2) real -> (..., frames, bins, 2) in float32 or float64."""
+    if not torch.jit.is_scripting():
+        _require_tensor(spectrum, "spectrum")
+        if spectrum.is_complex() and is_onnx():  # its exporter has few operations for complex tensors
+            spectrum = torch.view_as_real(spectrum)
+    if spectrum.is_complex():
+        if spectrum.dim() < 2 or spectrum.shape[-2] != bins:
+            raise ValueError(f"spectrum must have the shape (..., {bins}, frames), not {list(spectrum.shape)}")
+        # In this order, the gradient needs no copy.
+        return _at_least_float32(torch.view_as_real(spectrum.resolve_conj().transpose(-1, -2)))
+    if not spectrum.is_floating_point() or spectrum.dim() < 3 or spectrum.shape[-1] != 2 or spectrum.shape[-3] != bins:
+        raise ValueError(
+            f"spectrum must be complex, as STFT(power=None) gives it, or floats of the shape (..., {bins}, frames, 2), "
+            f"not {list(spectrum.shape)} of {spectrum.dtype}"
+        )
+    return _at_least_float32(spectrum.transpose(-2, -3))
+
+
 def is_readable(values: Tensor) -> bool:
     """Whether looking at the values is free: no device to wait for, and no graph being captured."""
     if torch.jit.is_scripting():
@@ -117,20 +138,32 @@ def _moved(lengths: Tensor, data: Tensor) -> Tensor:
     return lengths.to(data.device, non_blocking=data.is_cuda)
 
 
-@torch.jit.script_if_tracing
-def _as_lengths(lengths: Tensor, data: Tensor, item_dims: int) -> Tensor:
+def _fitted(lengths: Tensor, leading: list[int]) -> Tensor:
+    """As counts, in a shape that expands to `leading`."""
     lengths = as_counts(lengths)
-    leading, size = list(data.shape[: data.dim() - item_dims]), data.shape[-1]
     if len(leading) == 0 and lengths.numel() == 1:
         lengths = lengths.reshape(leading)
     if list(lengths.shape) != leading[: lengths.dim()] or (lengths.dim() == 0 and len(leading) > 0):
         raise ValueError(f"lengths has the shape {list(lengths.shape)}, but the batch has the shape {leading}")
+    for _ in range(len(leading) - lengths.dim()):  # one length for all of an item's channels
+        lengths = lengths.unsqueeze(-1)
+    return lengths
+
+
+def unbounded_lengths(lengths: Tensor, data: Tensor, item_dims: int) -> Tensor:
+    """`as_lengths` for lengths that count something other than the last dimension of `data`."""
+    leading = list(data.shape[: data.dim() - item_dims])
+    return _moved(_fitted(lengths, leading), data).expand(leading)
+
+
+@torch.jit.script_if_tracing
+def _as_lengths(lengths: Tensor, data: Tensor, item_dims: int) -> Tensor:
+    leading, size = list(data.shape[: data.dim() - item_dims]), data.shape[-1]
+    lengths = _fitted(lengths, leading)
     if not is_readable(lengths):
         lengths = lengths.clamp(0, size)
     elif _extremes(lengths)[1] > size:
         raise ValueError(f"lengths holds {int(lengths.max())}, but the last dimension has only {size}")
-    for _ in range(len(leading) - lengths.dim()):  # one length for all of an item's channels
-        lengths = lengths.unsqueeze(-1)
     return _moved(lengths, data).expand(leading)
 
 

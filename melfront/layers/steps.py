@@ -85,14 +85,14 @@ class FramingStep(Step):
 
     plan: FramePlan
 
-    def __init__(self, layer: nn.Module, stft: nn.Module, plan: FramePlan, rows: int) -> None:
+    def __init__(self, layer: nn.Module, stft: nn.Module, plan: FramePlan, rows: int, is_complex: bool = False) -> None:
         is_mirrored = plan.pad_mode != "constant"
         super().__init__(
             lag=max(plan.win - plan.lead, plan.hop - plan.slack) - 1,
             warm_up=plan.lead - 2 * plan.pad + (plan.pad_mode == "reflect") if is_mirrored else 0,
             stride=plan.hop,
         )
-        self.layer, self.stft, self.rows = layer, stft, rows
+        self.layer, self.stft, self.rows, self.is_complex = layer, stft, rows, is_complex
         self.plan, self.duration = plan._replace(duration=0), plan.duration
         # Frames' worth of samples to keep: the lead, one for pre-emphasis, and what the end may mirror.
         overhang = plan.win + max(plan.slack - plan.hop - plan.lead, 0)
@@ -115,7 +115,8 @@ class FramingStep(Step):
         if not final:
             ready = min(ready, (seen - self.lag - 1) // hop + 1) if seen >= self.warm_up else 0
         if ready <= done:
-            return kept.new_empty(list(kept.shape[:-1]) + [self.rows, 0]), State(kept, origin, done)
+            nothing = kept.new_empty(list(kept.shape[:-1]) + [self.rows, 0])
+            return torch.complex(nothing, nothing) if self.is_complex else nothing, State(kept, origin, done)
         frames = self.layer.forward(kept).narrow(-1, done - origin, ready - done)
         cut = max(min(ready, seen // hop) - self.history - origin, 0)
         return frames, State(kept.narrow(-1, cut * hop, kept.shape[-1] - cut * hop), origin + cut, ready)

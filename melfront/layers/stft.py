@@ -11,7 +11,7 @@ from melfront.config.stft import STFTConfig, STFTOptions, with_framing
 from melfront.kernels.op import Choice
 from melfront.kernels.ops.complex_spectrum import COMPLEX_SPECTRUM, SpectrumInputs, SpectrumPlan
 from melfront.kernels.ops.features import FEATURES, Operands, Sizes
-from melfront.layers.base import OpUse, Transform, exact
+from melfront.layers.base import OpUse, Traits, Transform, exact
 from melfront.layers.compat.module import record_call, shallow_copy
 from melfront.layers.inputs import (
     MOST_CHANNELS,
@@ -39,8 +39,12 @@ from melfront.portable.spectrum import complex_spectrum
 class STFT(Transform):
     """(..., samples) -> (..., n_fft // 2 + 1, frames): the power spectrogram, or |X| ** `power`.
 
-    With `sample_rate`, the window is 25 ms and the hop 10 ms unless given; without it, the window fills
-    `n_fft` and the hop is a quarter of it.
+    With `power=None` it gives the complex spectrum, which `ISTFT` turns back into samples. With `sample_rate`, the
+    window is 25 ms and the hop 10 ms unless given; without it, the window fills `n_fft` and the hop is a quarter of it.
+
+    >>> spectrum = melfront.STFT(n_fft=512, hop_length=128, power=None)(torch.zeros(2, 4000))
+    >>> spectrum.shape, spectrum.dtype
+    (torch.Size([2, 257, 32]), torch.complex64)
     """
 
     config: STFTConfig
@@ -53,18 +57,21 @@ class STFT(Transform):
         backend = options.pop("backend", "auto")
         super().__init__(config := STFTConfig.build(with_framing({"sample_rate": sample_rate, **options})))
         self._whole_plan = spectrum_plan(config)
-        self.plan, self.backend = self._whole_plan.frames, backend
+        self.plan, self._inset, self._is_complex = self._whole_plan.frames, config.window_inset(), config.power is None
+        self.backend = backend
         self.n_fft, self.win_length, self.hop_length = config.n_fft, config.win_length, config.hop_length
-        self._inset = config.window_inset()
         self._deviation, self._dither_in_eval = config.dither / config.input_gain, config.dither_in_eval
         self._seed = -1 if config.dither_seed is None else config.dither_seed
         self._range_checks_left = 2  # a first call is often on silence
         self._register_constant("window", config.taper())
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
-        if not torch.jit.is_scripting():
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
             if isinstance(waveform, Proxy):
                 return record_call(self, "forward", waveform, lengths)
+        if self._is_complex:
+            return self.complex(waveform, lengths)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
             if not torch.jit.is_tracing():
                 wave = self.prepare(waveform, lengths, 0)
                 operands = self._operands(as_rows(wave), kernel_lengths(lengths, wave))
@@ -77,16 +84,16 @@ class STFT(Transform):
     def complex(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The complex spectrum, (..., n_fft // 2 + 1, frames), laid out in memory as torch.stft's is.
 
-        A kernel computes it where one serves, unless `backend` is "portable". No `backend` makes this call raise.
+        With `power=None` this is the layer's `forward`. With any other power, a `backend` that names a kernel applies
+        to `forward` alone, and this method chooses as "auto" does.
         """
         if not torch.jit.is_scripting():
             if isinstance(waveform, Proxy):
                 return record_call(self, "complex", waveform, lengths)
             if not torch.jit.is_tracing() and not torch.compiler.is_exporting():
                 wave = self.prepare(waveform, lengths, 0)
-                operands = self._operands(as_rows(wave), kernel_lengths(lengths, wave))
-                inputs = SpectrumInputs(operands.wave, operands.lengths, operands.window)
-                backend = "portable" if self.backend == "portable" else "auto"
+                inputs = self._spectrum_inputs(as_rows(wave), kernel_lengths(lengths, wave))
+                backend = self.backend if self._is_complex or self.backend == "portable" else "auto"
                 parts = COMPLEX_SPECTRUM(backend, inputs, SpectrumPlan(self.plan, self._inset))
                 return with_leading(torch.view_as_complex(parts).transpose(1, 2), wave)
         wave = as_waveform(self.prepare(waveform, lengths, 0))
@@ -95,8 +102,9 @@ class STFT(Transform):
 
     def explain_backend(self, waveform: Tensor) -> Choice:
         """Which back end serves this input, and why."""
-        operands = self._operands(as_rows(as_samples(waveform)), None)
-        return FEATURES.choose(self.backend, operands, self._whole_plan)
+        rows, use = as_rows(as_samples(waveform)), self.op_use()
+        inputs = self._spectrum_inputs(rows, None) if self._is_complex else self._operands(rows, None)
+        return use.op.choose(self.backend, inputs, use.plan)
 
     def prepare(self, waveform: Tensor, lengths: Tensor | None, first_sample: int) -> Tensor:
         """The samples that are framed: checked and dithered. Without dither they keep their type.
@@ -127,6 +135,10 @@ class STFT(Transform):
         require_device(rows, window := self.constant("window", dtype))
         return Operands(rows, lengths, window, self.constant("window_residual", dtype), None, None)
 
+    def _spectrum_inputs(self, rows: Tensor, lengths: Tensor | None) -> SpectrumInputs:
+        require_device(rows, window := self.constant("window", working_type(rows)))
+        return SpectrumInputs(rows, lengths, window)
+
     def _warn_of_mistakes(self, wave: Tensor, lengths: Tensor | None) -> None:
         warn_of_channels_last(wave)
         if self._range_checks_left and is_readable(wave) and wave.is_floating_point() and wave.numel():
@@ -140,11 +152,14 @@ class STFT(Transform):
     def frame_plan(self) -> FramePlan:
         return self.plan
 
+    def traits(self) -> Traits:
+        return Traits(gives_complex=self._is_complex)
+
     def output_rows(self, rows: int) -> int:
         return self.n_fft // 2 + 1
 
     def streaming_step(self) -> Step:
-        return FramingStep(self.without_dither_and_duration(), self, self.plan, self.output_rows(1))
+        return FramingStep(self.without_dither_and_duration(), self, self.plan, self.output_rows(1), self._is_complex)
 
     def without_dither_and_duration(self) -> "STFT":
         """A twin that shares this layer's window and hooks, for a stream, which applies those two by itself."""
@@ -152,7 +167,10 @@ class STFT(Transform):
         return shallow_copy(self, plan=plan.frames, _whole_plan=plan, _deviation=0.0, _range_checks_left=0)
 
     def op_use(self) -> OpUse:
+        if self._is_complex:
+            return OpUse(COMPLEX_SPECTRUM, SpectrumPlan(self.plan, self._inset))
         return OpUse(FEATURES, self._whole_plan, Sizes())
 
     def extra_repr(self) -> str:
-        return f"n_fft={self.n_fft}, win_length={self.win_length}, hop_length={self.hop_length}"
+        sizes = f"n_fft={self.n_fft}, win_length={self.win_length}, hop_length={self.hop_length}"
+        return f"{sizes}, power=None" if self._is_complex else sizes
