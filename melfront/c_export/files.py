@@ -33,7 +33,7 @@ def export_c(module: nn.Module, path: str | os.PathLike[str], *, self_test: bool
     chain_of(module)  # it refuses anything else before the copy is made
     exact = copy.deepcopy(module).cpu().double().eval()
     layers = chain_of(exact).layers
-    rate = next(layer.sample_rate for layer in layers if getattr(layer, "sample_rate", None))
+    rate = next(own for layer in layers if (own := getattr(layer, "sample_rate", 0)))
     chain = chain_code(layers)
     memory = Memory(chain)
 

@@ -9,6 +9,7 @@ from torch import nn
 from melfront.c_export.chain import ChainCode
 from melfront.c_export.program import Memory
 from melfront.c_export.text import defines, source, table
+from melfront.layers.base import Layer
 
 _FRAMES, _VALUES = 8, 128
 
@@ -33,7 +34,7 @@ def self_test(module: nn.Module, chain: ChainCode, memory: Memory) -> tuple[str,
     clip = _clip(_clip_length(chain))
     wave = torch.from_numpy(clip / 32768)
     for layer in module.modules():
-        if hasattr(layer, "backend"):
+        if isinstance(layer, Layer):
             layer.backend = "portable"
     with torch.no_grad():
         exact = module(wave).T.numpy()
