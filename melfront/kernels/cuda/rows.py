@@ -208,15 +208,15 @@ def stack_frames_adjoint(
     by_row: bool,
 ) -> Tensor:
     over, result = _Rows(features, counts), features.new_empty(features.shape)
-    arguments = grad.shape[-1], size, stride, left, slack, replicate, by_row, dense(grad), result
-    over.launch("frames.cu", "melfront_stack_frames_adjoint", over.tiles(over.frames), *arguments)
+    sizes, blocks = (grad.shape[-1], size, stride, left, slack), over.tiles(over.frames)
+    over.launch("frames.cu", "melfront_stack_frames_adjoint", blocks, *sizes, replicate, by_row, dense(grad), result)
     return result
 
 
 def _to_width(over: _Rows, given: Tensor, width: int, *options: float) -> Tensor:
     made = given.new_empty(*given.shape[:-1], width)
-    arguments = given.shape[-1], width, *options, dense(given), made
-    over.launch("frames.cu", "melfront_pad_frames", over.tiles(width), *arguments)
+    widths = given.shape[-1], width
+    over.launch("frames.cu", "melfront_pad_frames", over.tiles(width), *widths, *options, dense(given), made)
     return made
 
 

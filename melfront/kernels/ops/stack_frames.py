@@ -1,6 +1,6 @@
 """Neighbouring frames joined into one: (..., rows, frames) -> (..., size * rows, stacks)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,7 +34,8 @@ class StackInputs(NamedTuple):
 
     def output_shape(self, plan: StackPlan) -> tuple[int, ...]:
         *leading, n_rows, frames = self.features.shape
-        return *leading, plan.size * n_rows, torch.sym_max((frames + plan.slack) // plan.stride, 0)
+        stacks: Any = torch.sym_max((frames + plan.slack) // plan.stride, 0)  # symbolic in a compiled graph
+        return *leading, plan.size * n_rows, stacks
 
     def portable(self, plan: StackPlan) -> Tensor:
         return stack_frames(self.features, clamped(self.counts, self.features), *plan)
