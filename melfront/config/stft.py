@@ -183,8 +183,7 @@ class STFTConfig(Config, options=[RateOption, STFTOptions]):
             elif self.n_fft is not None:
                 self._set("win_length", self.n_fft)
             else:
-                layer = type(self).__name__.removesuffix("Config")
-                raise TypeError(f"{layer} needs sample_rate, n_fft or win_length to size its frames")
+                raise TypeError("STFT needs sample_rate, n_fft or win_length to size its frames")
         if self.n_fft is None:
             self._set("n_fft", fft_size_for(self.win_length))
         if self.hop_length is None:
@@ -217,15 +216,3 @@ class STFTConfig(Config, options=[RateOption, STFTOptions]):
             values = np.array(self.window)
         divisor = {None: 1, "n_fft": self.n_fft, "window": np.sum(values**2)}[self.spectrum_norm]
         return values[: self.n_fft] * self.input_gain / np.sqrt(divisor)
-
-
-class ISTFTConfig(STFTConfig):
-    """The options of the transform that is to be undone."""
-
-    def resolve(self) -> None:
-        if self.power is not None:
-            raise ValueError(f"ISTFT cannot undo power={self.power:g}, which drops the phase: use power=None")
-        for name in ("remove_dc", "preemphasis", "dither", "duration", "power_offset"):
-            if value := getattr(self, name):
-                raise ValueError(f"ISTFT cannot undo {name}={value!r}: leave it out of both the STFT and the ISTFT")
-        super().resolve()

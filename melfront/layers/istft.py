@@ -1,14 +1,16 @@
 """The inverse of the short-time Fourier transform."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.fx import Proxy
 from typing_extensions import Unpack
 
-from melfront.config.checks import whole
+from melfront.config.checks import reject_unknown, whole
 from melfront.config.plan import FrameFields, FramePlan, frame_plan
-from melfront.config.stft import ISTFTConfig, STFTOptions, with_framing
+from melfront.config.stft import FRAMING_SWITCHES, STFTConfig, STFTOptions, with_framing
 from melfront.kernels.op import Choice
 from melfront.kernels.ops.complex_spectrum import SpectrumPlan
 from melfront.kernels.ops.inverse_spectrum import INVERSE_SPECTRUM, InverseInputs
@@ -17,6 +19,18 @@ from melfront.layers.compat.module import record_call
 from melfront.layers.inputs import as_counts, as_spectrum, refuse_legacy_onnx, require_device, unbounded_lengths
 from melfront.layers.steps import State, Step, joined
 from melfront.portable.synthesis import inverse_spectrum, least_overlap, sample_count
+
+
+def _invertible_config(options: dict[str, Any]) -> STFTConfig:
+    reject_unknown(options, [*STFTConfig.names(), *FRAMING_SWITCHES], "ISTFT")
+    if options["power"] is not None:
+        raise ValueError(f"ISTFT cannot undo power={options['power']!r}, which drops the phase: use power=None")
+    for name in ("remove_dc", "preemphasis", "dither", "duration", "power_offset"):
+        if value := options.get(name):
+            raise ValueError(f"ISTFT cannot undo {name}={value!r}: leave it out of both the STFT and the ISTFT")
+    config = STFTConfig.build(with_framing(options))
+    _refuse_gaps(config.taper(), config.hop_length)
+    return config
 
 
 def _refuse_gaps(window: np.ndarray, hop: int) -> None:
@@ -75,16 +89,14 @@ class ISTFT(Layer):
     True
     """
 
-    config: ISTFTConfig
+    config: STFTConfig
     plan: FramePlan
     window: Tensor
     window_residual: Tensor
 
     def __init__(self, sample_rate: int | None = None, **options: Unpack[STFTOptions]) -> None:
         backend = options.pop("backend", "auto")
-        config = ISTFTConfig.build(with_framing({"sample_rate": sample_rate, "power": None, **options}))
-        super().__init__(config)
-        _refuse_gaps(config.taper(), config.hop_length)
+        super().__init__(config := _invertible_config({"sample_rate": sample_rate, "power": None, **options}))
         self.plan, self._inset = frame_plan(config), config.window_inset()
         self.n_fft, self.win_length, self.hop_length = config.n_fft, config.win_length, config.hop_length
         self._register_constant("window", config.taper())
@@ -128,6 +140,10 @@ class ISTFT(Layer):
 
     def _inputs(self, parts: Tensor, lengths: Tensor | None, length: int | None) -> InverseInputs:
         require_device(parts, window := self.constant("window", parts.dtype))
+        if isinstance(lengths, int) and length is None:
+            raise TypeError(
+                f"the second argument is lengths, with one for each item: for the width, pass length={lengths}"
+            )
         if length is not None and not torch.compiler.is_compiling():  # where it may be a symbol
             length = _as_width(length)
         extent = None if length is None else parts.new_empty([0, length])

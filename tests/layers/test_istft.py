@@ -227,6 +227,7 @@ def test_mistaken_inputs_are_named():
         ((spectrum.numpy(),), TypeError, "torch.Tensor"),
         ((spectrum, torch.tensor([1, 2, 3])), ValueError, "lengths has the shape"),
         ((spectrum, torch.tensor([1, -2])), ValueError, "negative"),
+        ((spectrum[0], 130), TypeError, "pass length=130"),
         ((spectrum, None, -1), ValueError, "length"),
         ((spectrum, None, torch.tensor([5, 6])), TypeError, "length is one number"),
     ]:
