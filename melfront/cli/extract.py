@@ -21,6 +21,7 @@ def _totals(summary: Any) -> str:
         "passed over as not audio": summary.passed_over,
         "no longer listed": summary.unlisted,
         "pruned": summary.pruned,
+        "relabelled": summary.relabelled,
     }
     return (
         f"{summary.written} written ({summary.hours:.2f} hours), {summary.skipped} already done, "
@@ -46,6 +47,7 @@ def extract(
     config: Config = None,
     checkpoint: Checkpoint = None,
     file_format: Annotated[str, Option("--format", help="npy, ark or htk.")] = "npy",
+    dtype: Annotated[str, Option(help="float32, or float16 to halve a folder of npy files.")] = "float32",
     cmvn_stats: Annotated[bool, Option("--cmvn-stats", help="Also write the corpus's CMVN statistics.")] = False,
     channel: Channel = None,
     root: Annotated[Path | None, _input_option("The folder that a manifest's relative paths start from.")] = None,
@@ -100,7 +102,7 @@ def extract(
                 inputs, out, melfront.Pipeline(*stages), format=file_format, device=device,
                 jobs=available_cores() if jobs is None else jobs, scheduler=scheduler, channel=channel,
                 allow_pipes=allow_pipes, cmvn_stats=cmvn_stats, progress=report, root=root, columns=columns,
-                prune=prune,
+                prune=prune, dtype=dtype,
             )  # fmt: skip
             report(summary)
     except OSError as error:

@@ -1,6 +1,7 @@
 """The items that a run extracts, and its report on them."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -31,10 +32,17 @@ class Item(NamedTuple):
     member: Member | None = None  # set if `source` is an archive
     in_samples: bool = False  # offset and duration count samples at the audio's own rate, not seconds
     channel: int | None = None  # the manifest's choice, which goes before the run's
+    labels: str = ""  # as inputs/labels.py encodes them
+    stated_seconds: float | None = None  # the audio's length, where a manifest tells it without cutting there
 
     @property
     def is_archived(self) -> bool:
         return self.member is not None
+
+    @property
+    def is_in_shard(self) -> bool:
+        """In a tar or Parquet file, as opposed to an archive that a manifest points into."""
+        return self.member is not None and bool(self.member.name)
 
     @property
     def rough_seconds(self) -> float | None:
@@ -80,6 +88,22 @@ def id_below(path: str, folder: str) -> str:
     return os.path.splitext(path[len(folder) :].lstrip(os.sep))[0].replace(os.sep, "/")
 
 
+def shard_names(source: str) -> list[str]:
+    """["0", "train/0", "data/train/0"] for /data/train/0.tar.gz."""
+    parts = id_below(source, Path(source).anchor).removesuffix(".tar").split("/")
+    return ["/".join(parts[-count:]) for count in range(1, len(parts) + 1)]
+
+
+def longer_ids(item: Item, origin: str, as_stored: Callable[[str], str] = str) -> list[str]:
+    """The ids to try for an item of the input `origin` whose own is taken. Each shard may count from 0, so its items
+    get the shard's name in front, and then its folders'."""
+    if not item.is_in_shard:
+        return []
+    own = id_below(item.source, os.path.dirname(origin) if origin == item.source else origin)
+    rest = item.id.removeprefix(as_stored(own) + "/")  # a nameless row's id has the shard's name already
+    return [as_stored(f"{shard}/{rest}") for shard in shard_names(item.source)[own.count("/") :]]
+
+
 @dataclass
 class Summary:
     """How a run stands."""
@@ -93,6 +117,7 @@ class Summary:
     passed_over: int = 0  # files in folders and archives that are not audio by name
     unlisted: int = 0  # items that are kept, though the input that they came from no longer lists them
     pruned: int = 0  # such items that were deleted
+    relabelled: int = 0  # finished items whose labels have changed
 
     def fail(self, item: Item, cause: str) -> None:
         named = item.is_command or item.offset or Path(item.id).name != Path(item.source).stem

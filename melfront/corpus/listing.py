@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from melfront.corpus.inputs import Reading, items_of
-from melfront.corpus.items import Item, PassedOver, Refused, Summary, id_below
+from melfront.corpus.inputs.labels import disagreement, merge_labels
+from melfront.corpus.items import Item, PassedOver, Refused, Summary, longer_ids, shard_names
 from melfront.corpus.store.folder import name_problem
 from melfront.corpus.store.journal import Holder, Journal, measure
 from melfront.corpus.store.origins import Origins, origin_of
@@ -25,10 +26,6 @@ def _is_text(name: str) -> bool:
         return b"\0" not in os.fsencode(name)
     except UnicodeError:
         return False
-
-
-def _is_in_shard(item: Item) -> bool:
-    return item.member is not None and bool(item.member.name)
 
 
 def _has_moved(holder: Holder, item: Item) -> bool:
@@ -46,12 +43,6 @@ def _is_copy(holder: Holder, item: Item) -> bool:
         return False
 
 
-def _shard_names(source: str) -> list[str]:
-    """["0", "train/0", "data/train/0"] for /data/train/0.tar.gz."""
-    parts = id_below(source, Path(source).anchor).removesuffix(".tar").split("/")
-    return ["/".join(parts[-count:]) for count in range(1, len(parts) + 1)]
-
-
 class Listing:
     def __init__(
         self, journal: Journal, files: OwnFiles, summary: Summary, reading: Reading, out: Path, *, is_ark: bool,
@@ -61,7 +52,8 @@ class Listing:
         self._is_ark, self._allow_pipes, self._prune = is_ark, allow_pipes, prune
         self._origins = Origins(journal)
         self._is_prefix = functools.lru_cache(256)(journal.has_ids_below)
-        self._shard_names = functools.lru_cache(16)(_shard_names)
+        self._shard_names = functools.lru_cache(16)(shard_names)
+        self._disputed: list[str] = []  # the ids whose rows disagree on a label
         self.given: set[str] = set()
         self.doubts: dict[str, str] = {}  # for each input that may list more than it seems to, the first reason
         self.unread: set[str] = set()  # those of them that could not be read to their end
@@ -78,6 +70,9 @@ class Listing:
         for item, origin in self._journal.waiting():
             self._report(item, origin, self._settle(item, origin, sure))
         self._origins.save_listed(self.given)
+        self._summary.relabelled = self._journal.relabel()
+        if self._disputed:
+            warn(disagreement(self._disputed))
 
     def _add(self, path: Path) -> None:
         self.given.add(origin := origin_of(path))
@@ -136,12 +131,12 @@ class Listing:
     def _take(self, item: Item, origin: str) -> str:
         """Enter the item if its id is beyond dispute, or else let it wait."""
         holder, rival = self._journal.done_as(item), self._journal.wanted_as(item)
-        if holder and (holder.is_same or (_is_in_shard(item) and holder.source == item.source)):
+        if holder and (holder.is_same or (item.is_in_shard and holder.source == item.source)):
             return self._enter(item, origin, rival, is_new=False)
         earlier = self._under_earlier_name(item)
         if earlier and (rival or not self._prune):
             return self._enter(earlier, origin, self._journal.wanted_as(earlier), is_new=False)
-        if not earlier and not holder and not (rival and _is_in_shard(item)):
+        if not earlier and not holder and not (rival and item.is_in_shard):
             return self._enter(item, origin, rival)
         self._journal.postpone(item, origin, goes_first=earlier is not None)
         return ""
@@ -174,25 +169,30 @@ class Listing:
             self.doubts.setdefault(origin, f"{item.source} is absent")
         if rival:
             self._summary.repeated += 1
+            self._add_labels(item, origin)
         else:
             self._journal.want(item, origin, stamp, size)
         self._origins.note(item.id, origin, is_accepted=True)
         return ""
 
-    # Each shard may count from 0, so an id that is taken gets the shard's name in front, and then its folders'.
+    def _add_labels(self, item: Item, origin: str) -> None:
+        if item.labels:
+            labels, is_disputed = merge_labels(self._journal.wanted_labels(item), item.labels)
+            self._journal.want_labels(item, origin, labels)
+            if is_disputed:
+                self._disputed.append(item.id)
+
+    # The longer ids of items in shards
 
     def _candidates(self, item: Item, origin: str) -> Iterator[Item]:
         yield item
-        if _is_in_shard(item):
-            own = id_below(item.source, os.path.dirname(origin) if origin == item.source else origin)
-            rest = item.id.removeprefix(self._stored_id(own) + "/")  # a nameless row's id has the shard's name already
-            for shard in self._shard_names(item.source)[own.count("/") :]:
-                if not name_problem(name := self._stored_id(f"{shard}/{rest}")):
-                    yield item._replace(id=name)
+        yield from (
+            item._replace(id=name) for name in longer_ids(item, origin, self._stored_id) if not name_problem(name)
+        )
 
     def _under_earlier_name(self, item: Item) -> Item | None:
         """The item with the longer id that an earlier run gave it, if one did."""
-        shards = [self._stored_id(name) for name in self._shard_names(item.source)] if _is_in_shard(item) else []
+        shards = [self._stored_id(name) for name in self._shard_names(item.source)] if item.is_in_shard else []
         is_row = item.member is not None and item.member.kind == "parquet"
         for shard in filter(self._is_prefix, shards):
             for rest in dict.fromkeys([item.id, *(item.id.removeprefix(f"{one}/") for one in shards)]):
@@ -223,7 +223,7 @@ class Listing:
         if not item.is_command and (_has_moved(holder, item) or _is_copy(holder, item)):
             return True
         listers, keepers = self._origins.listers(item.id), self._keepers(item, sure)
-        if _is_in_shard(item):  # a shard that is gone may only have made room for the next download
+        if item.is_in_shard:  # a shard that is gone may only have made room for the next download
             is_repacked = holder.label != holder.source and os.path.exists(holder.source)
             return holder.source == item.source or (bool(listers) and not keepers and (self._prune or is_repacked))
         if origin in listers and keepers in ([], [origin]):
@@ -232,7 +232,7 @@ class Listing:
 
     def _remedy(self, holder: Holder, item: Item, origin: str, sure: set[str]) -> str:
         others = [keeper for keeper in self._keepers(item, sure) if keeper != origin]
-        if self._is_given_up(holder, item, origin, sure) and not _is_in_shard(item):
+        if self._is_given_up(holder, item, origin, sure) and not item.is_in_shard:
             return f"{f'{others[0]} is absent' if others else 'no input lists that now'}, so --prune replaces it"
         if origin in self._origins.listers(item.id) and others:
             return f"{others[0]} lists that too, so change both and give them in one run"

@@ -19,7 +19,7 @@ from melfront.corpus.listing import Listing
 from melfront.corpus.shard import Settings
 from melfront.corpus.store import folder
 from melfront.corpus.store.folder import Entry
-from melfront.corpus.store.formats import FORMATS, MatrixFormat
+from melfront.corpus.store.formats import DTYPES, FORMATS, MatrixFormat
 from melfront.corpus.store.index import write_index
 from melfront.corpus.store.journal import Journal
 from melfront.corpus.store.opening import begin_writing, opened
@@ -75,7 +75,7 @@ def _publish(journal: Journal, files: OwnFiles, out: Path, matrices: MatrixForma
         )
         files.claim([folder.STATISTICS])
         folder.write_statistics(out, statistics(blocks))
-    write_index(out, journal.entries())
+    write_index(out, journal.index_rows())
     delete(Stored(out, folder.UNFINISHED, by_name))
 
 
@@ -92,6 +92,7 @@ def extract(
     module: nn.Module | None = None,
     *,
     format: str = "npy",
+    dtype: str = "float32",
     jobs: int = 1,
     device: str | torch.device = "cpu",
     scheduler: str | None = None,
@@ -107,6 +108,7 @@ def extract(
 
     `module` is a front-end or a Pipeline, by default MFCC(16000). Calling again finishes what is left. An item
     that fails is listed in the summary, and the rest go on; an OSError means that `out` cannot be written.
+    `dtype="float16"` halves a folder of npy files. A manifest's other columns are stored as the items' labels.
 
     `root` is the folder that a manifest's relative paths start from. `columns` names a table's columns, as in
     {"path": "recording", "start": "begin:ms"}. `prune` deletes the items that these inputs once listed, and that
@@ -116,13 +118,14 @@ def extract(
     if root is not None and not os.path.isdir(root):
         raise ValueError(f"the root {os.fspath(root)} is not a folder")
     module, out = MFCC(16000) if module is None else module, Path(out).resolve()
-    matrices, jobs = MatrixFormat.of(one_of(*FORMATS)("format", format), module), whole(1, 1024)("jobs", jobs)
+    matrices = MatrixFormat.of(one_of(*FORMATS)("format", format), module, one_of(*DTYPES)("dtype", dtype))
+    jobs = whole(1, 1024)("jobs", jobs)
     channel = optional(whole(0, MAX_CHANNELS - 1))("channel", channel)
     settings = Settings(
         to_json(module), out, matrices, check_device(device, scheduler is None), channel, os.getcwd(), 0
     )
     reading = Reading(None if root is None else os.path.abspath(root), parse_columns(columns), channel)
-    record = folder.new_record(settings.config, format, channel)
+    record = folder.new_record(settings.config, matrices, channel)
     try:
         with opened(out, record) as journal:
             files = OwnFiles(out, matrices, journal)

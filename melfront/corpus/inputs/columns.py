@@ -156,6 +156,14 @@ def warn_of_unused_columns(names: Sequence[str], columns: Columns, given: Column
             )
 
 
+def stated_seconds(value: object) -> float | None:
+    """A length that only describes the audio. One that makes no sense is passed over, since the header tells too."""
+    try:
+        return parse_time(value, "s", "", "", decimal_comma=False) or None
+    except ValueError:
+        return None
+
+
 def parse_time(value: object, unit: str, name: str, place: str, decimal_comma: bool = True) -> float:
     """In seconds, or in samples if that is the unit. Without `decimal_comma`, 1,234 may mean over a thousand;
     with it, so may 1.234 ms."""

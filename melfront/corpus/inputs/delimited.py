@@ -88,10 +88,16 @@ def obeys_quotes(path: Path, layout: Layout) -> bool:
     return True
 
 
+def _unwrapped(cell: str) -> str:
+    """Where quotes are text, a cell that is wholly in one pair of them, such as a path, still loses that pair."""
+    return cell[1:-1] if cell[:1] == cell[-1:] == '"' and cell.count('"') == 2 else cell
+
+
 def rows_of(path: Path, layout: Layout, quoted: bool) -> Iterator[tuple[str, dict[str, str]]]:
     """("path, line n", the cells by name), passing over empty rows and repeats of the header."""
     if layout.delimiter == SPACE:  # a transcript at the end has any number of words
-        yield from ((place, dict(zip(layout.names, line.split()))) for place, line in text.numbered_lines(path))
+        for place, line in text.numbered_lines(path):
+            yield place, dict(zip(layout.names, line.split(maxsplit=len(layout.names) - 1)))
         return
     try:
         for place, cells in _rows(path, layout, quoted):
@@ -101,8 +107,6 @@ def rows_of(path: Path, layout: Layout, quoted: bool) -> Iterator[tuple[str, dic
                     f"put quotation marks round a cell that holds {layout.delimiter!r}"
                 )
             if any(cells) and cells != layout.names:
-                # Where quotes are text, a cell that is wholly in them, such as a path, is still unwrapped.
-                bare = cells if quoted else [cell[1:-1] if cell[:1] == cell[-1:] == '"' else cell for cell in cells]
-                yield place, dict(zip(layout.names, bare))
+                yield place, dict(zip(layout.names, cells if quoted else map(_unwrapped, cells)))
     except csv.Error as error:
         raise ValueError(str(error)) from None

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from melfront.corpus.inputs import text
 from melfront.corpus.inputs.delimited import DELIMITERS, SPACE, Layout, split_line
+from melfront.corpus.inputs.labels import encode_labels
 from melfront.corpus.inputs.reading import locate
 from melfront.corpus.inputs.rows import Row
 from melfront.corpus.items import is_audio_name
@@ -64,12 +65,16 @@ def is_filelist(shape: Shape) -> bool:
     return shape.delimiter == "|" and shape.audio == [0] and not may_be_times
 
 
-def filelist_rows(path: Path) -> Iterator[Row]:
-    """Only the path is split off, so a transcript may hold anything."""
+def filelist_rows(path: Path, shape: Shape) -> Iterator[Row]:
+    """The last cell may hold anything, bars too. Several cells after the path come in any order, so their labels are
+    named by the columns' numbers."""
+    width = min(map(len, shape.rows))
+    names = ["text"] if width == 2 else [str(number) for number in range(2, width + 1)]
     for place, line in text.numbered_lines(path):
-        if not (audio := line.partition("|")[0].strip().strip('"')):
+        first, *others = (cell.strip() for cell in line.split("|", len(names)))
+        if not (audio := first.strip('"')):
             raise ValueError(f"{place} has no path before its first |")
-        yield Row(audio)
+        yield Row(audio, labels=encode_labels(dict(zip(names, others))))
 
 
 def numbered_layout(first: str, column: int) -> Layout:

@@ -1,13 +1,17 @@
-"""Kaldi data directories: wav.scp, and segments if there is one."""
+"""Kaldi data directories: wav.scp, and segments, text, utt2spk and utt2dur if they are there."""
 
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from melfront.corpus.inputs import text
-from melfront.corpus.inputs.columns import parse_time
+from melfront.corpus.inputs.columns import parse_time, stated_seconds
+from melfront.corpus.inputs.labels import encode_labels
 from melfront.corpus.inputs.reading import Reading, locate_audio
 from melfront.corpus.items import Item
+from melfront.messages import warn
+
+_WAV_SCP = ("wav.scp", "wav.scp.gz")
 
 
 def _recordings(table: Path, reading: Reading) -> Iterator[Item]:
@@ -23,10 +27,30 @@ def _recordings(table: Path, reading: Reading) -> Iterator[Item]:
             yield Item(name, audio, member=member)
 
 
-def read_kaldi_data(table: Path, reading: Reading) -> Iterator[Item]:
-    reading.warn_of_columns(table)
-    segments = next(filter(os.path.lexists, map(table.with_name, ("segments", "segments.gz"))), None)
-    if table.name not in ("wav.scp", "wav.scp.gz") or segments is None:
+def _beside(table: Path, name: str) -> Path | None:
+    """Another file of the data directory. A script file of another name than wav.scp stands alone."""
+    paths = map(table.with_name, (name, f"{name}.gz")) if table.name in _WAV_SCP else ()
+    return next(filter(os.path.lexists, paths), None)
+
+
+def _by_utterance(path: Path | None) -> dict[str, str]:
+    """What follows each id. The audio can be used without it, so a fault here is only a warning."""
+    values: dict[str, str] = {}
+    repeated = ""
+    try:
+        for _, line in text.numbered_lines(path) if path and not path.is_dir() else ():
+            name, *rest = line.split(maxsplit=1)
+            if values.setdefault(name, value := "".join(rest)) != value:
+                repeated = name
+    except ValueError as error:
+        warn(f"{error}. The rest of that file is not used")
+    if repeated:
+        warn(f"{path} has different lines for one utterance, such as {repeated!r}: the first is used")
+    return values
+
+
+def _utterances(table: Path, reading: Reading) -> Iterator[Item]:
+    if (segments := _beside(table, "segments")) is None:
         yield from _recordings(table, reading)
         return
     recordings: dict[str, Item] = {}
@@ -47,3 +71,12 @@ def read_kaldi_data(table: Path, reading: Reading) -> Iterator[Item]:
             raise ValueError(f"{place}: the segment ends at {end:g} s, before it starts")
         channel = int(fields[4]) if len(fields) == 5 else None
         yield recordings[fields[1]]._replace(id=fields[0], offset=start, duration=end and end - start, channel=channel)
+
+
+def read_kaldi_data(table: Path, reading: Reading) -> Iterator[Item]:
+    reading.warn_of_columns(table)
+    speakers, texts, durations = (_by_utterance(_beside(table, name)) for name in ("utt2spk", "text", "utt2dur"))
+    for item in _utterances(table, reading):
+        labels = encode_labels({"speaker": speakers.get(item.id), "text": texts.get(item.id)})
+        seconds = stated_seconds(durations[item.id]) if item.id in durations else None
+        yield item._replace(labels=labels, stated_seconds=seconds)

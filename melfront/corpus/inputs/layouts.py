@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from melfront.corpus.inputs import text
-from melfront.corpus.inputs.columns import Column, Columns
+from melfront.corpus.inputs.columns import Column, Columns, stated_seconds
+from melfront.corpus.inputs.labels import encode_labels
 from melfront.corpus.inputs.reading import Reading, locate
 from melfront.corpus.inputs.rows import ROOT_PLACEHOLDER, Row, items_from, parse_row
 from melfront.corpus.items import Item, Refused, is_audio_name
@@ -57,10 +58,11 @@ def has_ljspeech_audio(path: Path, first_line: str) -> bool:
 def read_ljspeech(path: Path, reading: Reading) -> Iterator[Item]:
     home = reading.folders(path)[0]
     for place, line in text.numbered_lines(path):
-        name, bar, _ = line.partition("|")
-        if not bar:
+        name, *transcripts = (cell.strip() for cell in line.split("|", 2))
+        if not transcripts:
             raise ValueError(f"{place} must hold an id, a | and a transcript, as LJSpeech's do")
-        yield Item(name.strip(), locate(f"{name.strip()}.wav", [os.path.join(home, "wavs"), home]))
+        labels = encode_labels(dict(zip(("text", "normalized_text"), transcripts)))
+        yield Item(name, locate(f"{name}.wav", [os.path.join(home, "wavs"), home]), labels=labels)
 
 
 def is_speechbrain_audio(name: str, value: Any) -> bool:
@@ -84,8 +86,9 @@ def parse_speechbrain(
     for name, count in re.findall(r"\b(start|stop):(\S+)", options):
         values[name], columns["start" if name == "start" else "end"] = count, Column(name)
     has_stop = is_sure and columns.get("end") == Column("stop")
+    seconds = None
     if is_sure and "duration" not in given and (has_stop or "start" not in columns):
-        columns.pop("duration", None)
+        seconds = stated_seconds(values.pop(columns.pop("duration", Column("")).name, None))
     if has_stop:
         columns["end"] = Column("stop", "samples")
         if columns.get("start") == Column("start"):
@@ -93,4 +96,4 @@ def parse_speechbrain(
         if values.get("stop") == values.get("start", 0):  # its way to say "to the end"
             values["stop"] = None
     row = parse_row(values, columns, place)
-    return row._replace(path=_ANY_PLACEHOLDER.sub("", row.path))
+    return row._replace(path=_ANY_PLACEHOLDER.sub("", row.path), stated_seconds=seconds)

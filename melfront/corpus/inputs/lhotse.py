@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from melfront.corpus.inputs.columns import parse_time
+from melfront.corpus.inputs.columns import parse_time, stated_seconds
+from melfront.corpus.inputs.labels import encode_labels
 from melfront.corpus.inputs.reading import NOT_FETCHED, locate
 from melfront.corpus.items import Item, Refused
 
@@ -33,6 +34,17 @@ def _on_sample(value: Any, name: str, rate: int, place: str) -> float:
     return math.floor(round(parse_time(value, "s", name, place) * rate, 8) + 0.5) / rate
 
 
+def _labels(cut: dict[str, Any]) -> str:
+    """The supervisions' texts in the order of time, and what else they all agree on."""
+    supervisions = sorted(cut.get("supervisions") or [], key=lambda one: one.get("start", 0))
+    texts = [str(one["text"]) for one in supervisions if one.get("text") is not None]
+    labels = {"text": " ".join(texts) if texts else None}
+    for name in ("speaker", "language", "gender"):
+        if supervisions and all(one.get(name) == supervisions[0].get(name) for one in supervisions):
+            labels[name] = supervisions[0].get(name)
+    return encode_labels(labels)
+
+
 def _item(record: dict[str, Any], place: str, folders: list[str], channel: int | None) -> Item:
     is_cut = record.get("type") in _CUTS
     if record.get("type") in ("MixedCut", "PaddingCut"):
@@ -54,13 +66,13 @@ def _item(record: dict[str, Any], place: str, folders: list[str], channel: int |
     audio = source["source"].strip() if is_command else locate(source["source"], folders)
     item = Item(str(record["id"]), audio, is_command=is_command, channel=index)
     if not is_cut:
-        return item
+        return item._replace(stated_seconds=stated_seconds(record.get("duration")))
     offset, duration = (
         _on_sample(record[name], name, recording["sampling_rate"], place) for name in ("start", "duration")
     )
     if not duration:
         raise _Unsupported("it is shorter than a sample")
-    return item._replace(offset=offset, duration=duration)
+    return item._replace(offset=offset, duration=duration, labels=_labels(record))
 
 
 def parse_entry(record: dict[str, Any], place: str, folders: list[str], channel: int | None) -> Item | Refused:

@@ -68,6 +68,20 @@ def _audio_column(schema: Any, given: Columns, path: Path) -> str | None:
     return embedded[0]
 
 
+def _label_columns(schema: Any) -> list[str]:
+    """Those of text, numbers and truth values, and lists of text or whole numbers. The rest may be as large as the
+    audio, as embeddings are."""
+    types = require("pyarrow", "parquet").types
+
+    def is_label(kind: Any) -> bool:
+        if types.is_dictionary(kind) or types.is_list(kind) or types.is_large_list(kind):
+            return is_label(kind.value_type) and not types.is_floating(kind.value_type)
+        is_text = str(kind) in ("string", "large_string", "string_view")
+        return is_text or types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
+
+    return [field.name for field in schema if is_label(field.type) and schema.names.count(field.name) == 1]
+
+
 def _records(file: Any, names: list[str]) -> Iterator[dict[str, Any]]:
     count = 0
     for batch in file.iter_batches(4096, columns=names, use_threads=False):
@@ -103,6 +117,7 @@ def _embedded_items(file: Any, path: Path, stem: str, column: str, reading: Read
     columns, parts = find_columns(schema.names, given, str(path)), _parts(schema.field(column).type)
     warn_of_unused_columns(schema.names, columns, reading.columns, path)
     wanted = [one.name for role, one in columns.items() if role != "path"] + [f"{column}.path"] * ("path" in parts)
+    wanted = list(dict.fromkeys([*wanted, *_label_columns(schema)]))
     records = list(_records(file, wanted)) if wanted else [{}] * file.metadata.num_rows
     files = [(record.get(column) or {}).get("path") or "" for record in records]
     rows = [parse_row({**record, column: source}, columns, f"{path}, row {n}") for n, record in enumerate(records)]
@@ -117,7 +132,7 @@ def _embedded_items(file: Any, path: Path, stem: str, column: str, reading: Read
         raise _Unreadable(f"{len(sizes)} of its {len(rows)} rows are there")
     for number, size in enumerate(sizes):
         row = rows[number]
-        item = Item(ids[number], source, row.offset or 0.0, row.duration, in_samples=row.in_samples)
+        item = Item(ids[number], source, row.offset or 0.0, row.duration, in_samples=row.in_samples, labels=row.labels)
         if size is not None:
             yield item._replace(member=Member("parquet", number, size, column))
         elif files[number]:
@@ -134,8 +149,10 @@ def _listed_items(file: Any, path: Path, reading: Reading) -> Iterator[Item | Re
             f"{path}: the column {columns['path'].name!r} holds neither paths nor the bytes of audio files"
         )
 
+    wanted = list(dict.fromkeys([*(column.name for column in columns.values()), *_label_columns(file.schema_arrow)]))
+
     def rows() -> Iterator[Row]:
-        for number, record in enumerate(_records(file, list({column.name for column in columns.values()}))):
+        for number, record in enumerate(_records(file, wanted)):
             yield parse_row(record, columns, f"{path}, row {number}")
 
     return items_from(rows, reading.folders(path))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from melfront.corpus.inputs.columns import TIMES, Columns, parse_time
+from melfront.corpus.inputs.labels import encode_labels
 from melfront.corpus.inputs.reading import NOT_FETCHED, advice_for_absent, is_address, locate_audio
 from melfront.corpus.items import Item, Refused, id_below
 from melfront.messages import warn
@@ -24,6 +25,8 @@ class Row(NamedTuple):
     offset: float | None = None
     duration: float | None = None
     in_samples: bool = False
+    labels: str = ""
+    stated_seconds: float | None = None
 
 
 def _segment(
@@ -69,7 +72,11 @@ def parse_row(values: Mapping[str, Any], columns: Columns, place: str, decimal_c
     name = values.get(columns["id"].name) if "id" in columns else None
     if isinstance(name, list | dict | bytes):
         raise ValueError(f"{place}: the id must be text or a number")
-    return Row(path, "" if name is None else str(name), *_segment(values, columns, place, decimal_comma))
+    others = dict(values)
+    for column in columns.values():
+        others.pop(column.name, None)
+    segment = _segment(values, columns, place, decimal_comma)
+    return Row(path, "" if name is None else str(name), *segment, encode_labels(others))
 
 
 def _is_below(path: str, folder: str) -> bool:
@@ -126,7 +133,10 @@ def items_from(rows: Callable[[], Iterator[Row]], folders: Sequence[str]) -> Ite
                     found_in[folder] = row.path
                 break
         name = row.id or name_of(audio) + (f"/{member.position}" if member else "") + _time_suffix(row)
-        yield Item(name, audio, row.offset or 0.0, row.duration, member=member, in_samples=row.in_samples)
+        yield Item(
+            name, audio, row.offset or 0.0, row.duration, member=member, in_samples=row.in_samples, labels=row.labels,
+            stated_seconds=row.stated_seconds,
+        )  # fmt: skip
     if len(found_in) > 1:  # a file that is missing from one may have a namesake in the other
         places = " but ".join(f"{path} in {folder}" for folder, path in found_in.items())
         warn(f"a manifest's audio is found in different folders, {places}: --root names one")

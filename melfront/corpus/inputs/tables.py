@@ -7,7 +7,7 @@ from pathlib import Path
 
 from melfront.corpus.inputs import headerless, layouts, text
 from melfront.corpus.inputs.columns import TIMES, Column, Columns, find_columns, names_for, warn_of_unused_columns
-from melfront.corpus.inputs.delimited import Layout, obeys_quotes, rows_of, split_line
+from melfront.corpus.inputs.delimited import SPACE, Layout, obeys_quotes, rows_of, split_line
 from melfront.corpus.inputs.reading import Reading
 from melfront.corpus.inputs.rows import Row, items_from, parse_row
 from melfront.corpus.items import Item, Refused, is_audio_name
@@ -49,6 +49,9 @@ def _is_bare_list(head: list[str]) -> bool:
 def _read(path: Path, layout: Layout, given: Columns, reading: Reading) -> Iterator[Item | Refused]:
     columns = find_columns(layout.names, given, str(path))
     warn_of_unused_columns(layout.names, columns, given, path)
+    if layout.delimiter == SPACE:  # all that follows the last column in use is one label, such as a transcript
+        last = max(int(column.name) for column in columns.values())
+        layout = layout._replace(names=[str(number) for number in range(1, last + 2)])
     folders = reading.folders(path)
     quoted = obeys_quotes(path, layout)
     if "client_id" in layout.names and os.path.isdir(clips := os.path.join(folders[0], "clips")):  # Common Voice
@@ -119,7 +122,7 @@ def read_table(path: Path, reading: Reading) -> Iterator[Item | Refused]:
     rows = [line for line in filled if not _is_comment(line)] or filled
     shape = None if _audio_columns(rows) else headerless.find_shape(rows, reading.folders(path))
     if not given and shape and headerless.is_filelist(shape):
-        return items_from(lambda: headerless.filelist_rows(path), reading.folders(path))
+        return items_from(lambda: headerless.filelist_rows(path, shape), reading.folders(path))
     if not given and not shape and _is_bare_list(filled):
         return read_numbered({"path": Column("1")})
     raise ValueError(_complaint(path, rows, shape, given))

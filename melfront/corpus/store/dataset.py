@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from melfront.corpus.store import folder
-from melfront.corpus.store.formats import MatrixFormat
 from melfront.corpus.store.index import read_index
 from melfront.layers.cmvn import CMVN
 from melfront.messages import warn
@@ -32,8 +31,8 @@ class FeatureDataset(Dataset):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         self._record = folder.read_record(self.path)
-        self._format = MatrixFormat(self._record["file_format"])
-        self.entries = list(read_index(self.path, self._record["version"]))
+        self._format = folder.matrix_format(self._record)
+        self.entries = [entry for entry, _ in read_index(self.path, self._record["version"])]
         if (self.path / folder.UNFINISHED).exists():
             warn(f"the latest run on {path} has not finished: these are the items from before it")
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from melfront.corpus.store.formats import FORMATS
+from melfront.corpus.store.formats import DTYPES, FORMATS, MatrixFormat
 from melfront.deleting import Scratch, Stored, by_name, move
 from melfront.json_text import parse_json
 from melfront.storage import check_version, from_json, to_json
@@ -23,6 +23,7 @@ UNFINISHED = ".unfinished"  # there while the index is older than the latest run
 OWNER = ".owner"  # stands in for the lock, where the file system has none
 TEXT: dict[str, Any] = {"encoding": "utf-8", "errors": "surrogateescape", "newline": ""}
 _RESERVED = (RECORD, INDEX, SCP, STATISTICS, SCRATCH, UNFINISHED, OWNER)
+_ORDINARY_NAME = re.compile(r"([\w-]+/)*[\w.-]+")  # every reserved name has a dot
 
 
 class Entry(NamedTuple):
@@ -42,6 +43,8 @@ class LostRecord(ValueError):
 
 def name_problem(name: str) -> str:
     """Why an id cannot name a file inside the folder, or "" if it can. A suffix follows, so it may end in dots."""
+    if _ORDINARY_NAME.fullmatch(name):  # which spares most of the time, when a large index is opened
+        return ""
     *folders, last = re.split(r"[/\\]" if os.name == "nt" else "/", name)
     climbs_on_windows = ".." in re.split(r"[/\\]", name)[:-1]
     if not last or {"", "."} & set(folders) or climbs_on_windows or os.path.splitdrive(name)[0] or "\0" in name:
@@ -70,6 +73,11 @@ def sync(descriptor: int) -> None:
             raise
 
 
+def matrix_format(record: dict[str, Any]) -> MatrixFormat:
+    """For reading the folder's matrices. Versions 1 and 2 had only float32, and do not name it."""
+    return MatrixFormat(record["file_format"], record.get("dtype", "float32"))
+
+
 def read_record(out: Path) -> dict[str, Any]:
     try:
         record = parse_json((out / RECORD).read_bytes(), "it")
@@ -82,7 +90,8 @@ def read_record(out: Path) -> dict[str, Any]:
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise LostRecord(f'{out / RECORD} is damaged, or not a feature folder\'s: it lacks "format": "{FORMAT}"')
     check_version(record, FORMAT, VERSION)
-    if record.get("file_format") not in FORMATS or not {"channel", "config"} <= record.keys():
+    has_format = record.get("file_format") in FORMATS and matrix_format(record).dtype in DTYPES
+    if not has_format or not {"channel", "config"} <= record.keys():
         raise LostRecord(f"{out / RECORD} is damaged: it lacks some of the settings")
     return record
 
@@ -90,21 +99,23 @@ def read_record(out: Path) -> dict[str, Any]:
 def _flat_settings(record: dict[str, Any]) -> dict[str, Any]:
     """Rebuilding the config first gives options from later releases their defaults."""
     layers = json.loads(to_json(from_json(json.dumps(record["config"]))))["layers"]
-    flat = {"format": record["file_format"], "channel": record["channel"], "layers": [one["type"] for one in layers]}
+    flat = {"format": record["file_format"], "dtype": matrix_format(record).dtype, "channel": record["channel"]}
+    flat["layers"] = [one["type"] for one in layers]
     for index, layer in enumerate(layers):
         values = {**layer["options"], "learned values": layer["learned"], "backend": None}
         flat |= {f"{layer['type']} {name}" if index else name: value for name, value in values.items()}
     return flat
 
 
-def new_record(config: str, file_format: str, channel: int | None) -> dict[str, Any]:
+def new_record(config: str, matrices: MatrixFormat, channel: int | None) -> dict[str, Any]:
     settings = json.loads(config)
     for layer in settings["layers"]:
         layer["options"].pop("backend", None)  # the folder may be read on a machine that lacks it
     return {
         "format": FORMAT,
         "version": VERSION,
-        "file_format": file_format,
+        "file_format": matrices.name,
+        "dtype": matrices.dtype,
         "channel": channel,
         "config": settings,
     }

@@ -1,6 +1,6 @@
 """Feature matrices on disk, frames by coefficients: NumPy's .npy, Kaldi's .ark and HTK's parameter files.
 
-Each is a header of fixed size and then float32 rows, so a long matrix can be written as it is computed.
+Each is a header of fixed size and then rows of floats, so a long matrix can be written as it is computed.
 """
 
 import os
@@ -15,7 +15,7 @@ from torch import nn
 from melfront.layers.base import traits_of
 from melfront.layers.pipeline import chain_of
 
-FORMATS = ("npy", "ark", "htk")
+FORMATS, DTYPES = ("npy", "ark", "htk"), ("float32", "float16")
 _HEADER_BYTES = {"npy": 128, "ark": 15, "htk": 12}
 _MOST_HTK_COLUMNS = 8191  # the header gives a frame's bytes as a signed 16-bit number
 _MFCC, _FBANK, _MELSPEC, _USER = 6, 7, 8, 9
@@ -43,11 +43,14 @@ def htk_kind(module: nn.Module) -> int:
 
 class MatrixFormat(NamedTuple):
     name: str
+    dtype: str = "float32"
     htk_period: int = 0  # between frames, in units of 100 ns
     htk_kind: int = _USER
 
     @classmethod
-    def of(cls, name: str, module: nn.Module) -> "MatrixFormat":
+    def of(cls, name: str, module: nn.Module, dtype: str = "float32") -> "MatrixFormat":
+        if dtype != "float32" and name != "npy":
+            raise ValueError(f"the format {name} cannot hold {dtype}: use npy, or float32")
         chain = chain_of(module)
         period, columns = round(1e7 * chain.frame_period), chain.rows[-1]
         if name == "htk" and columns > _MOST_HTK_COLUMNS:
@@ -56,18 +59,29 @@ class MatrixFormat(NamedTuple):
             )
         if name == "htk" and not 0 < period < 2**31:
             raise ValueError(f"an HTK file cannot hold frames {chain.frame_period:g} s apart: use npy or ark")
-        return cls(name, period, htk_kind(module))
+        return cls(name, dtype, period, htk_kind(module))
 
     @property
-    def dtype(self) -> str:
-        return ">f4" if self.name == "htk" else "<f4"
+    def _stored_type(self) -> np.dtype:
+        return np.dtype(">f4" if self.name == "htk" else "<f2" if self.dtype == "float16" else "<f4")
+
+    def _narrowed(self, block: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            stored = np.ascontiguousarray(block, self._stored_type)
+        if self.dtype == "float16" and np.isinf(stored).any():
+            raise ValueError(
+                f"its features reach {np.abs(block).max():.6g}, but float16 ends at 65504: store float32, or logarithms"
+            )
+        return stored
 
     def _header(self, frames: int, columns: int) -> bytes:
         if self.name == "htk":
             return struct.pack(">iiHH", frames, self.htk_period, 4 * columns, self.htk_kind)
         if self.name == "ark":
             return struct.pack("<5sbibi", b"\0BFM ", 4, frames, 4, columns if frames else 0)  # as Kaldi insists
-        description = f"{{'descr': '<f4', 'fortran_order': False, 'shape': ({frames}, {columns}), }}"
+        description = (
+            f"{{'descr': '{self._stored_type.str}', 'fortran_order': False, 'shape': ({frames}, {columns}), }}"
+        )
         return b"\x93NUMPY\x01\x00" + struct.pack("<H", 118) + description.ljust(117).encode() + b"\n"
 
     def write(self, file: BinaryIO, blocks: Iterable[np.ndarray]) -> tuple[int, int]:
@@ -77,7 +91,7 @@ class MatrixFormat(NamedTuple):
             if claimed is None:
                 claimed = block.shape
                 file.write(self._header(*claimed))
-            file.write(np.ascontiguousarray(block, self.dtype).tobytes())
+            file.write(self._narrowed(block).tobytes())
             frames += len(block)
         assert claimed is not None
         if frames != claimed[0]:
@@ -88,7 +102,7 @@ class MatrixFormat(NamedTuple):
 
     def end(self, start: int, frames: int, columns: int) -> int:
         """The byte after a matrix that starts at byte `start`."""
-        return start + _HEADER_BYTES[self.name] + 4 * frames * columns
+        return start + _HEADER_BYTES[self.name] + self._stored_type.itemsize * frames * columns
 
     def _is_at(self, file: BinaryIO, start: int, frames: int, columns: int) -> bool:
         if min(start, frames, columns) < 0 or os.fstat(file.fileno()).st_size < self.end(start, frames, columns):
@@ -111,7 +125,7 @@ class MatrixFormat(NamedTuple):
         return next(self.read_blocks(path, start, frames, columns, max(frames, 1)))
 
     def read_blocks(self, path: Path, start: int, frames: int, columns: int, step: int) -> Iterator[np.ndarray]:
-        """At least one block, each of at most `step` frames."""
+        """At least one block of float32, each of at most `step` frames."""
         try:
             file = path.open("rb")
         except FileNotFoundError as error:
@@ -121,7 +135,7 @@ class MatrixFormat(NamedTuple):
                 raise ValueError(f"{path} is cut short or changed: run the extraction again to restore it")
             for first in range(0, max(frames, 1), step):
                 count = min(step, frames - first)
-                values = np.fromfile(file, self.dtype, count * columns)
+                values = np.fromfile(file, self._stored_type, count * columns)
                 yield values.reshape(count, columns).astype(np.float32, copy=False)
 
     def archive_keys(self, path: Path) -> Iterator[str]:

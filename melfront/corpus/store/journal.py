@@ -21,21 +21,22 @@ from melfront.corpus.store.folder import JOURNAL, Entry
 
 # origin: the input that first gave the item its audio. stamp: the source's size and time, or "" if it is absent.
 # detail: the rest of the Item, as JSON. label: the source as the index shows it, if that is not its path.
-# origins.py explains `listings` and `listed`, and own_files.py `claims`. Version 3 added the two that last.
+# labels: the item's, from its manifest. labelled_by: the input that gave them.
+# origins.py explains `listings` and `listed`, and own_files.py `claims`. Version 3 added the two that last, and labels.
 _SCHEMA = """
 PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA synchronous = NORMAL;
 BEGIN EXCLUSIVE;
 CREATE TABLE IF NOT EXISTS done (
     key BLOB PRIMARY KEY, id BLOB, source BLOB, frames INT, columns INT, file BLOB, start INT,
-    offset REAL, duration REAL, origin BLOB, stamp TEXT, detail TEXT, label BLOB
+    offset REAL, duration REAL, origin BLOB, stamp TEXT, detail TEXT, label BLOB, labels BLOB, labelled_by BLOB
 ) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS settings (record TEXT);
 CREATE TABLE IF NOT EXISTS listings (key BLOB, origin BLOB, is_dropped INT, PRIMARY KEY (key, origin)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS claims (file BLOB PRIMARY KEY, frames INT, columns INT, is_pruned INT) WITHOUT ROWID;
 CREATE TEMP TABLE wanted (
     key BLOB PRIMARY KEY, id BLOB, source BLOB, offset REAL, duration REAL, detail TEXT, label BLOB,
-    is_command INT, origin BLOB, stamp TEXT, size INT, position INT
+    is_command INT, origin BLOB, stamp TEXT, size INT, position INT, labels BLOB, labelled_by BLOB
 ) WITHOUT ROWID;
 CREATE TEMP TABLE listed (key BLOB, origin BLOB, is_accepted INT, PRIMARY KEY (key, origin)) WITHOUT ROWID;
 CREATE TEMP TABLE waiting (key BLOB, goes_first INT, item TEXT);
@@ -43,12 +44,7 @@ CREATE INDEX temp.waiting_keys ON waiting (key);
 CREATE TEMP TABLE broken (key BLOB PRIMARY KEY) WITHOUT ROWID;
 COMMIT;
 """
-_FROM_VERSION_1 = """
-BEGIN;
-ALTER TABLE done ADD COLUMN detail TEXT;
-ALTER TABLE done ADD COLUMN label BLOB;
-COMMIT;
-"""
+_ADDED_COLUMNS = {"detail": "TEXT", "label": "BLOB", "labels": "BLOB", "labelled_by": "BLOB"}  # since version 1
 _ENTRY = "id, coalesce(label, source), frames, columns, file, start"
 _SAME_AUDIO = " AND ".join(
     f"done.{name} IS wanted.{name}" for name in ("key", "source", "offset", "duration", "detail")
@@ -73,6 +69,14 @@ class Holder(NamedTuple):
 
 def _plain(row: tuple) -> list:
     return [os.fsdecode(value) if isinstance(value, bytes) else value for value in row]
+
+
+def _labels_cell(labels: str) -> bytes | None:
+    return labels.encode("utf-8", "surrogateescape") or None
+
+
+def _labels_text(cell: bytes | None) -> str:
+    return (cell or b"").decode("utf-8", "surrogateescape")
 
 
 def _audio(item: Item) -> tuple:
@@ -106,8 +110,10 @@ class Journal:
             self.base.executescript(_SCHEMA)
             if self.base.execute("PRAGMA main.quick_check(1)").fetchone() != ("ok",):
                 raise sqlite3.DatabaseError("its pages do not fit together")
-            if "detail" not in [row[1] for row in self.base.execute("PRAGMA table_info(done)")]:
-                self.base.executescript(_FROM_VERSION_1)
+            present = [row[1] for row in self.base.execute("PRAGMA table_info(done)")]
+            for name, kind in _ADDED_COLUMNS.items():
+                if name not in present:
+                    self.base.execute(f"ALTER TABLE done ADD COLUMN {name} {kind}")
         except (sqlite3.Error, UnicodeError) as error:
             self.base.close()
             if "locked" in str(error):
@@ -141,11 +147,19 @@ class Journal:
             self.base.execute("INSERT INTO settings VALUES (?)", (text,))
             self.base.commit()
 
-    def recover(self, entries: Iterable[Entry]) -> None:
+    def recover(self, rows: Iterable[tuple[Entry, str]]) -> None:
         """Take in an index's rows. They have no stamps, so they are redone when an input lists them."""
         self.base.executemany(
-            "INSERT OR IGNORE INTO done (key, id, source, frames, columns, file, start) VALUES (?, ?, ?, ?, ?, ?, ?)",
-            ([self.key(entry.id), *(os.fsencode(v) if isinstance(v, str) else v for v in entry)] for entry in entries),
+            "INSERT OR IGNORE INTO done (key, id, source, frames, columns, file, start, labels) "
+            "VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            (
+                [
+                    self.key(entry.id),
+                    *(os.fsencode(v) if isinstance(v, str) else v for v in entry),
+                    _labels_cell(labels),
+                ]
+                for entry, labels in rows
+            ),
         )
         self.base.commit()
 
@@ -174,7 +188,18 @@ class Journal:
     def want(self, item: Item, origin: str, stamp: str, size: int) -> None:
         label, position = (os.fsencode(item.label), item.member.position) if item.member else (None, None)
         row = self.key(item.id), os.fsencode(item.id), *_audio(item), label, item.is_command, os.fsencode(origin)
-        self.base.execute(f"REPLACE INTO wanted VALUES ({', '.join('?' * 12)})", (*row, stamp, size, position))
+        labels = _labels_cell(item.labels), os.fsencode(origin) if item.labels else None
+        self.base.execute(f"REPLACE INTO wanted VALUES ({', '.join('?' * 14)})", (*row, stamp, size, position, *labels))
+
+    def wanted_labels(self, item: Item) -> str:
+        (cell,) = self.base.execute("SELECT labels FROM wanted WHERE key = ?", [self.key(item.id)]).fetchone()
+        return _labels_text(cell)
+
+    def want_labels(self, item: Item, origin: str, labels: str) -> None:
+        self.base.execute(
+            "UPDATE wanted SET labels = ?, labelled_by = coalesce(labelled_by, ?) WHERE key = ?",
+            (_labels_cell(labels), os.fsencode(origin), self.key(item.id)),
+        )
 
     def postpone(self, item: Item, origin: str, *, goes_first: bool) -> None:
         row = self.key(item.id), goes_first, json.dumps([origin, item._asdict()])
@@ -189,6 +214,20 @@ class Journal:
     def count_waiting(self, item: Item) -> int:
         """How many postponed items have this one's id, up to 2."""
         return self.count("(SELECT 1 FROM waiting WHERE key = ? LIMIT 2)", self.key(item.id))
+
+    def relabel(self) -> int:
+        """Give finished items the labels that this run lists for the same audio; return how many have changed. An
+        input without labels, such as the audio's folder, leaves those that another input gave."""
+        base, columns = self.base, "labels, labelled_by"
+        by_this_run = "SELECT 1 FROM listed WHERE listed.key = done.key AND listed.origin = done.labelled_by"
+        kept = f"SELECT {columns} FROM done WHERE {_SAME_AUDIO} AND labels NOT NULL AND NOT EXISTS ({by_this_run})"
+        base.execute(f"UPDATE wanted SET ({columns}) = ({kept}) WHERE labels IS NULL AND EXISTS ({kept})")
+        listed = f"SELECT {columns} FROM wanted WHERE {_SAME_AUDIO}"
+        update = f"UPDATE done SET ({columns}) = ({listed}) WHERE EXISTS ({listed} AND wanted.{{0}} IS NOT done.{{0}})"
+        changed = base.execute(update.format("labels")).rowcount
+        base.execute(update.format("labelled_by"))
+        base.commit()
+        return changed
 
     def skip_finished(self) -> tuple[int, int]:
         """Take what is done off the list. Returns how many of its sources are unchanged, and how many absent."""
@@ -234,7 +273,7 @@ class Journal:
         rows = [(one.frames, one.columns, os.fsencode(one.file), one.start, self.key(one.id)) for one in entries]
         self.base.executemany(
             "INSERT OR REPLACE INTO done SELECT key, id, source, ?, ?, ?, ?, offset, duration, origin, stamp, detail, "
-            "label FROM wanted WHERE key = ?",
+            "label, labels, labelled_by FROM wanted WHERE key = ?",
             rows,
         )
         for table in ("broken", "wanted"):
@@ -250,6 +289,11 @@ class Journal:
     def entries(self) -> Iterator[Entry]:
         """The whole ones, in byte order of the ids, as Kaldi wants them."""
         return self.select(IS_WHOLE)
+
+    def index_rows(self) -> Iterator[tuple[Entry, str]]:
+        """As `entries`, each with its labels."""
+        rows = self.base.execute(f"SELECT {_ENTRY}, labels FROM done WHERE {IS_WHOLE} ORDER BY id")
+        return ((Entry(*_plain(row[:-1])), _labels_text(row[-1])) for row in rows)
 
     def has_row(self, name: str) -> bool:
         return bool(self.count("done WHERE key = ?", self.key(name)))

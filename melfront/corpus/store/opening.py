@@ -10,7 +10,6 @@ from typing import Any
 
 from melfront.corpus.store import folder, locks
 from melfront.corpus.store.folder import INDEX, JOURNAL, RECORD, SCRATCH, VERSION, LostRecord
-from melfront.corpus.store.formats import MatrixFormat
 from melfront.corpus.store.index import read_index, write_index
 from melfront.corpus.store.journal import DamagedJournal, Journal
 from melfront.corpus.store.origins import Origins
@@ -70,13 +69,13 @@ def _mend(out: Path, journal: Journal, wanted: dict[str, Any]) -> None:
         return
     if journal.saved_record() is None or record["version"] < VERSION:
         is_indexed = (out / INDEX).exists() and (not journal.is_empty() or _rebuild(out, journal, record["version"]))
-        files = OwnFiles(out, MatrixFormat(record["file_format"]), journal)
+        files = OwnFiles(out, folder.matrix_format(record), journal)
         files.adopt(unindexed=not is_indexed or (out / folder.UNFINISHED).exists())
     if record["version"] < VERSION:
         Origins(journal).migrate()
         if record["version"] == 1 and (out / INDEX).exists():
-            write_index(out, journal.entries())
-        folder.write_record(out, record := {**record, "version": VERSION})
+            write_index(out, journal.index_rows())
+        folder.write_record(out, record := {**record, "version": VERSION, "dtype": "float32"})
     journal.save_record(json.dumps(record))
 
 

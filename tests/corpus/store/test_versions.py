@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import melfront
+from melfront.corpus.inputs.labels import encode_labels
 from melfront.corpus.store.folder import SCRATCH, VERSION, Entry
 from melfront.corpus.store.index import read_index, write_index
 from melfront.layers.pipeline import split_stages
@@ -95,7 +96,7 @@ def test_a_later_version_is_refused_untouched(corpus, tmp_path):
 def test_any_text_survives_the_index_and_none_is_a_formula(tmp_path):
     chance, letters = random.Random(0), "'=+-@\t\r\n\" ,;aé\x1b\x85\u2028\ufeff\udce9"
     texts = ["".join(chance.choices(letters, k=chance.randrange(1, 5))) for _ in range(3000)] + ["long" * 50_000]
-    entries = [Entry(text, text, 1, 2, text + ".npy", 0) for text in texts]
+    entries = [(Entry(text, text, 1, 2, text + ".npy", 0), encode_labels({text: text})) for text in texts]
     (tmp_path / SCRATCH).mkdir()
     write_index(tmp_path, entries)
     assert list(read_index(tmp_path, VERSION)) == entries
