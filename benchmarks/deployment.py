@@ -1,6 +1,6 @@
 """Exported, streamed and chroma features, on one thread.
 
-python -m benchmarks.deployment [scripted] [onnx] [streaming] [chroma]
+python -m benchmarks.deployment [scripted] [kept] [onnx] [streaming] [chroma]
 """
 
 import functools
@@ -23,6 +23,26 @@ def scripted() -> Iterator[Result]:
         yield f"scripted, {name}: times scripted torchaudio", times[1] / times[0], ">= 2"
 
 
+def kept() -> Iterator[Result]:
+    """Saved graphs that call the kernels, against the eager chain."""
+    wave, lengths = CASES["speech"].wave(), torch.linspace(80000, 160000, 32).long()
+    chains = {
+        "MFCC": melfront.MFCC(16000),
+        "nemo": melfront.preset("nemo"),
+        "kaldi, CMVN and deltas": melfront.Pipeline(melfront.MFCC.preset("kaldi"), melfront.CMVN(), melfront.Deltas()),
+    }
+    for name, chain in chains.items():
+        copy = melfront.keep_kernels(chain)
+        forms = {
+            "eager": chain,
+            "TorchScript": torch.jit.script(copy),
+            "torch.export": torch.export.export(copy, (wave, lengths)).module(),
+        }
+        times = interleaved({form: functools.partial(module, wave, lengths) for form, module in forms.items()})
+        for form in ("TorchScript", "torch.export"):
+            yield f"keep_kernels, {name}, {form}: over eager", times[form] / times["eager"], "<= 1.2"
+
+
 def onnx() -> Iterator[Result]:
     case = CASES["speech"]
     wave = case.wave()
@@ -40,10 +60,15 @@ def streaming() -> Iterator[Result]:
         "MFCC": mfcc,
         "kaldi": melfront.MFCC.preset("kaldi"),
         "MFCC and deltas": melfront.Pipeline(mfcc, melfront.Deltas()),
+        "a learnable bank": melfront.MFCC(16000, learnable=True),
+        "a sliding CMVN": melfront.Pipeline(mfcc, melfront.CMVN(window=300)),
     }
-    times = interleaved(
-        {name: functools.partial(melfront.Stream(one).push, chunk) for name, one in modules.items()}, 200
-    )
+    streams = {name: melfront.Stream(module) for name, module in modules.items()}
+    for stream in streams.values():
+        stream.push(0.1 * torch.randn(64000))  # so that a sliding window is full
+    times = interleaved({name: functools.partial(stream.push, chunk) for name, stream in streams.items()}, 200)
+    for name in ("a learnable bank", "a sliding CMVN"):
+        yield f"{name}: a 10 ms push, over a plain one", times[name] / times["MFCC"], "<= 2"
     for name, seconds in times.items():
         yield f"{name}: a 10 ms push, % of real time", 1e4 * seconds, "<= 1" if name == "MFCC" else ""
 
@@ -59,4 +84,4 @@ def chroma() -> Iterator[Result]:
 
 
 if __name__ == "__main__":
-    run_sections(scripted, onnx, streaming, chroma)
+    run_sections(scripted, kept, onnx, streaming, chroma)

@@ -33,6 +33,7 @@ from melfront.layers.spec_augment import SpecAugment as SpecAugment
 from melfront.layers.stack_frames import StackFrames as StackFrames
 from melfront.layers.stft import STFT as STFT
 from melfront.losses import SpectralLoss as SpectralLoss
+from melfront.ops import keep_kernels as keep_kernels
 from melfront.storage import from_json as from_json
 from melfront.storage import to_json as to_json
 from melfront.streaming import Stream as Stream

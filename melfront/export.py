@@ -1,6 +1,5 @@
 """Export to ONNX."""
 
-import copy
 import inspect
 import math
 import os
@@ -17,6 +16,7 @@ from melfront.layers.front_end import FrontEnd
 from melfront.layers.pipeline import Pipeline, chain_of
 from melfront.layers.resample import Resample
 from melfront.layers.stft import STFT
+from melfront.ops import copy_of
 from melfront.streaming import Stream, StreamStep
 from melfront.training import freeze
 
@@ -74,14 +74,11 @@ def _check_arguments(model: nn.Module, lengths: bool) -> None:
         raise TypeError(f"{name} must take the waveform alone, but it needs other arguments{hint}")
 
 
-def _copy(module: nn.Module) -> nn.Module:
-    """deepcopy refuses tensors with a history, such as weight_norm's weight, or an output that a module has kept."""
-    kept = (value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor))
-    return copy.deepcopy(module, {id(value): value.detach().clone() for value in kept if not value.is_leaf})
-
-
 def _for_export(module: nn.Module) -> nn.Module:
-    model = _copy(module)
+    model = copy_of(module)
+    for layer in model.modules():
+        if isinstance(layer, Layer):
+            layer.keep_op(False)  # ONNX cannot call a kernel
     if isinstance(model, nn.Sequential) and len(model) and isinstance(model[0], FrontEnd | Pipeline):
         model = Pipeline(*chain_of(model).layers)  # which can take lengths
     for stft in (layer.config for layer in model.modules() if isinstance(layer, STFT)):

@@ -27,7 +27,7 @@ def _layer_classes() -> dict[str, Any]:
     for module in pkgutil.iter_modules(layer_package.__path__):
         importlib.import_module(f"{layer_package.__name__}.{module.name}")
     internal = ("melfront.layers.base", "melfront.layers.energy", "melfront.layers.front_end")
-    return {name: kind for name, kind in sorted(LAYERS.items()) if kind.__module__ not in internal}
+    return {name: kind for name, kind in sorted(LAYERS.items()) if kind.__module__ not in internal and name[0] != "_"}
 
 
 def _describe(layer: Any) -> dict[str, Any]:

@@ -12,7 +12,7 @@ LEVELS = [
     {"music"},
     {"corpus"},
     {"c_export"},
-    {"checkpoints", "export", "interop", "inverse", "losses", "plot", "storage", "streaming", "training"},
+    {"checkpoints", "export", "interop", "inverse", "losses", "ops", "plot", "storage", "streaming", "training"},
     {"layers", "onnx_graph"},
     {"kernels"},
     {"portable"},

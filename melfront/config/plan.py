@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, get_type_hints
 from melfront.config.cepstrum import EnergyConfig, LogConfig
 from melfront.config.front_end import FrontEndConfig
 from melfront.config.stft import STFTConfig
+from melfront.json_text import check_version
 
+SAVED_OP_FORMAT, SAVED_OP_VERSION = "melfront-op", 1
 PAD_MODES = ("constant", "reflect", "symmetric", "replicate")  # a kernel knows each by its place here
 
 
@@ -130,6 +132,11 @@ def encode(plan: tuple[Any, ...]) -> str:
     return json.dumps(plan)
 
 
+def encode_for_file(plan: tuple[Any, ...]) -> str:
+    """The same with the format's version, for a graph that will be saved."""
+    return json.dumps({"format": SAVED_OP_FORMAT, "version": SAVED_OP_VERSION, "plan": plan})
+
+
 def _restored(kind: Any, value: Any) -> Any:
     if not isinstance(value, list):
         return value
@@ -143,7 +150,10 @@ def _restored(kind: Any, value: Any) -> Any:
 @functools.lru_cache(maxsize=256)
 def decode_as(kind: Any, key: str) -> Any:
     """Fields that were added after the plan was encoded take their defaults."""
-    return _restored(kind, json.loads(key))
+    if isinstance(fields := json.loads(key), dict):
+        check_version(fields, SAVED_OP_FORMAT, SAVED_OP_VERSION)
+        fields = fields["plan"]
+    return _restored(kind, fields)
 
 
 @functools.lru_cache(maxsize=256)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.fx import Proxy
 
 from melfront.config.checks import one_of
-from melfront.config.plan import FramePlan
+from melfront.config.plan import FramePlan, encode_for_file
 from melfront.kernels.backends import BACKENDS, NAMES
 from melfront.kernels.dispatch import refusal
 from melfront.kernels.op import Op
@@ -57,6 +57,7 @@ class Layer(CompatibleModule):
     def __init__(self, config: Any) -> None:
         super().__init__(config)
         vars(self)["backend"] = "auto"  # a layer assigns the one that was asked for once it can check it
+        vars(self)["_op_key"] = None  # see `keep_op`
         self.backend: str
 
     def __init_subclass__(cls) -> None:
@@ -94,6 +95,15 @@ class Layer(CompatibleModule):
     def op_use(self) -> OpUse | None:
         """The op that computes this layer, if it has one. That decides which back ends it can be given."""
         return None
+
+    def keep_op(self, keeps: bool) -> None:
+        """Whether the layer is to call its op as a torch operator, which a saved graph can hold.
+
+        `_op_key` is then the operator's plan, and otherwise None. TorchScript sees which from its type, and compiles
+        only that branch, so an ordinary script holds nothing of melfront's.
+        """
+        use = self.op_use() if keeps else None
+        vars(self)["_op_key"] = None if use is None else encode_for_file(use.plan)
 
     def has_kernel(self, backend: str) -> bool:
         return (use := self.op_use()) is not None and use.op.has_kernel(backend, use.plan, use.sizes)

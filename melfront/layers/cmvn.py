@@ -46,23 +46,30 @@ class CMVN(Stage):
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features)
         counts = op_counts(frame_lengths, features)
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
-            if self.rows == 0 or is_for_cuda(self.backend, features):  # the CUDA kernels pass the other rows on
-                return self._by_op(features, counts, self.rows)
         if self.rows == 0:
             return self._normalise(features, counts)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if is_for_cuda(self.backend, features):  # the CUDA kernels pass the other rows on
+                return self._by_op(features, counts, self.rows)
         top, rest = features[..., : self.rows, :], features[..., self.rows :, :]
         return torch.cat([self._normalise(top, counts), keep_frames(rest, counts)], -2)
 
     def _normalise(self, features: Tensor, counts: Tensor | None) -> Tensor:
-        if not torch.jit.is_scripting():
-            return self._by_op(features, counts, 0)
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if self._op_key is None:
+                return self._by_op(features, counts, 0)
         if hasattr(self, "moments"):
+            features = as_features(features, self._n_moments)
             mean, std = exact(self.moments, self.moments_residual, features.dtype).unbind(0)
-            return standardise_by(as_features(features, self._n_moments), counts, mean, std)
-        else:
-            scaling = self.variance, self.unbiased, self.eps, self.eps_mode
-            return standardise(features, counts, *scaling, self.window, self.min_window, self.center)
+            if self._op_key is not None:
+                return torch.ops.melfront.fixed_cmvn(features, counts, mean, std, self._op_key, "auto")
+            return standardise_by(features, counts, mean, std)
+        if self._op_key is not None:
+            if self.window > 0:
+                return torch.ops.melfront.sliding_cmvn(features, counts, self._op_key, "auto")
+            return torch.ops.melfront.cmvn(features, counts, self._op_key, "auto")
+        scaling = self.variance, self.unbiased, self.eps, self.eps_mode
+        return standardise(features, counts, *scaling, self.window, self.min_window, self.center)
 
     @torch.jit.unused
     def _by_op(self, features: Tensor, counts: Tensor | None, top: int) -> Tensor:

@@ -30,6 +30,8 @@ class Deltas(Stage):
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features)
         counts = op_counts(frame_lengths, features)
+        if self._op_key is not None:
+            return torch.ops.melfront.deltas(features, counts, self._op_key, "auto")
         if not torch.jit.is_scripting():
             return DELTAS(self.backend, DeltasInputs(features, counts), self.plan)
         return append_deltas(features, counts, *self.plan)

@@ -46,6 +46,7 @@ class MelFilterbank(FramewiseStage):
     movable_residual: Tensor
     axis: Tensor
     axis_residual: Tensor
+    _last_built: dict[tuple[torch.dtype, bool], _Built]  # by the type, and whether the bank was learnable
     _built_for_script: tuple[Tensor, Tensor] | None  # a frozen bank's offsets, and their weights
 
     def __init__(
@@ -63,7 +64,7 @@ class MelFilterbank(FramewiseStage):
         self._hz_per_bin = config.sample_rate / config.n_fft
         self._area_bin_hz, self._fold, self._curved = triangle_settings(config)
         self._has_offsets = config.learnable
-        self._last_built: dict[tuple[torch.dtype, bool], _Built] = {}
+        self._last_built = {}
         self._built_for_script = None
         for name, values in bank_constants(config).items():
             self._register_constant(name, values)

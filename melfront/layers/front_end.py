@@ -137,7 +137,12 @@ class FrontEnd(Transform):
 
     def _fused(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
         wave = self.stft.prepare(waveform, lengths, 0)
-        if torch.jit.is_scripting() or torch.jit.is_tracing():  # a saved graph holds the op's definition
+        if self._op_key is not None:
+            rows, sizes, dtype = as_rows(wave), row_lengths(lengths, wave), working_type(wave)
+            window, residual = self.stft.window_with_residual(wave)
+            weights, basis = self.filterbank.matrix(dtype), self._basis(dtype)
+            result = torch.ops.melfront.features(rows, sizes, window, residual, weights, basis, self._op_key, "auto")
+        elif torch.jit.is_scripting() or torch.jit.is_tracing():  # an ordinary saved graph holds the op's definition
             floats, sizes = as_waveform(as_rows(wave)), row_lengths(lengths, wave)
             window, weights = self.stft.window_for(floats), self.filterbank.matrix(floats.dtype)
             result = chain.features(floats, sizes, window, weights, self._basis(floats.dtype), self.plan)

@@ -110,7 +110,7 @@ class ISTFT(Layer):
         if not torch.jit.is_scripting():
             if isinstance(spectrum, Proxy):
                 return record_call(self, "forward", spectrum, lengths, length)
-            if not torch.jit.is_tracing():
+            if not torch.jit.is_tracing() and self._op_key is None:
                 parts = as_spectrum(spectrum, self.n_fft // 2 + 1)
                 inputs = self._inputs(parts, lengths, length)
                 return _with_leading(INVERSE_SPECTRUM(self.backend, inputs, self._op_plan()), parts)
@@ -120,6 +120,10 @@ class ISTFT(Layer):
         require_device(parts, self.window)
         window = exact(self.window, self.window_residual, parts.dtype)
         extent = None if length is None else parts.new_empty([0, length])
+        if self._op_key is not None:
+            items, sizes, width = _as_items(parts, lengths, extent, self.plan)
+            wave = torch.ops.melfront.inverse_spectrum(items, sizes, window, width, self._op_key, "auto")
+            return _with_leading(wave, parts)
         return _by_definition(parts, lengths, window, extent, self._inset, self.plan)
 
     @torch.jit.export

@@ -35,6 +35,8 @@ class PadFrames(Stage):
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features)
         counts = op_counts(frame_lengths, features)
+        if self._op_key is not None:
+            return torch.ops.melfront.pad_frames(features, counts, self._op_key, "auto")
         if not torch.jit.is_scripting():
             return PAD_FRAMES(self.backend, PadInputs(features, counts), self.plan)
         return pad_frames(features, counts, *self.plan)

@@ -54,6 +54,8 @@ class PCEN(Stage):
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features, self._rows)
         counts = op_counts(frame_lengths, features)
+        if self._op_key is not None:
+            return torch.ops.melfront.pcen(features, counts, self._settings(features.dtype), self._op_key, "auto")
         if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
             if self.learnable and is_for_cuda(self.backend, features):
                 inputs = LearnedPCENInputs(

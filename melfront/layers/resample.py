@@ -49,23 +49,34 @@ def _items(
     return as_rows(wave), row_lengths(lengths, wave), draws
 
 
-def _resampled(
-    waveform: Tensor,
-    lengths: Tensor | None,
-    draws: Tensor | None,
-    weights: Tensor,
-    residual: Tensor,
-    sizes: list[int],
-    backend: str,
-) -> Tensor:
-    rows, lengths, draws = _items(waveform, lengths, draws)
-    require_device(rows, weights)
-    weights = exact(weights, residual, working_type(rows))
-    if torch.jit.is_scripting():
-        result = resample(rows, lengths, draws, weights, sizes)
-    else:
-        result = RESAMPLE(backend, ResampleInputs(rows, lengths, draws, weights), ResamplePlan(tuple(sizes)))
-    return result if waveform.dim() == 2 else result.reshape(list(waveform.shape[:-1]) + [result.shape[1]])
+class _Resampler(Layer):
+    """What `Resample` and `SpeedPerturb` share: a table of filters, and the op that applies one to each item."""
+
+    weights: Tensor
+    weights_residual: Tensor
+
+    def __init__(self, config: ResampleConfig | SpeedPerturbConfig) -> None:
+        super().__init__(config)
+        self._sizes = sizes_of(config.sincs())
+        self._register_constant("weights", weights_of(config.sincs()))
+
+    def _resampled(self, waveform: Tensor, lengths: Tensor | None, draws: Tensor | None) -> Tensor:
+        rows, lengths, draws = _items(waveform, lengths, draws)
+        require_device(rows, self.weights)
+        weights = exact(self.weights, self.weights_residual, working_type(rows))
+        if self._op_key is not None:
+            result = torch.ops.melfront.resample(rows, lengths, draws, weights, self._op_key, "auto")
+        elif torch.jit.is_scripting():
+            result = resample(rows, lengths, draws, weights, self._sizes)
+        else:
+            result = RESAMPLE(self.backend, ResampleInputs(rows, lengths, draws, weights), self.op_use().plan)
+        return result if waveform.dim() == 2 else result.reshape(list(waveform.shape[:-1]) + [result.shape[1]])
+
+    def op_use(self) -> OpUse:
+        return OpUse(RESAMPLE, ResamplePlan(tuple(self._sizes)))
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.config.options().items())
 
 
 def _new_lengths(
@@ -92,7 +103,7 @@ def _new_lengths(
 
 
 @documented(RatePairOptions, SincOptions, BackendOption)
-class Resample(Layer):
+class Resample(_Resampler):
     """(..., samples) -> (..., ceil(samples * new_freq / orig_freq)), with torchaudio's arguments and values.
 
     >>> Resample(44100, 16000)(torch.zeros(2, 44100)).shape
@@ -100,8 +111,6 @@ class Resample(Layer):
     """
 
     config: ResampleConfig
-    weights: Tensor
-    weights_residual: Tensor
 
     def __init__(
         self,
@@ -123,8 +132,7 @@ class Resample(Layer):
             beta=beta,
         )
         super().__init__(config)
-        self.orig_freq, self.new_freq, self._sizes = config.orig_freq, config.new_freq, sizes_of(config.sincs())
-        self._register_constant("weights", weights_of(config.sincs()))
+        self.orig_freq, self.new_freq = config.orig_freq, config.new_freq
         self.backend = backend
 
     @property
@@ -133,7 +141,7 @@ class Resample(Layer):
         return self.orig_freq
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
-        return _resampled(waveform, lengths, None, self.weights, self.weights_residual, self._sizes, self.backend)
+        return self._resampled(waveform, lengths, None)
 
     @torch.jit.export
     def forward_with_lengths(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
@@ -157,12 +165,6 @@ class Resample(Layer):
 
     def streaming_step(self) -> Step:
         return ResamplingStep(self, polyphases(self._sizes)[0])
-
-    def op_use(self) -> OpUse:
-        return OpUse(RESAMPLE, ResamplePlan(tuple(self._sizes)))
-
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self.config.options().items())
 
 
 class ResamplingStep(Step):
@@ -199,7 +201,7 @@ class ResamplingStep(Step):
 
 
 @documented(FactorsOption, SincOptions, BackendOption)
-class SpeedPerturb(Layer):
+class SpeedPerturb(_Resampler):
     """(..., samples) -> (..., ceil(samples / min(factors))): each item at a random speed, and then zeros.
 
     The first of several axes counts the items, and an item's channels share its speed. In `eval()` it does nothing.
@@ -208,15 +210,12 @@ class SpeedPerturb(Layer):
     """
 
     config: SpeedPerturbConfig
-    weights: Tensor
-    weights_residual: Tensor
 
     def __init__(
         self, factors: Numbers = (0.9, 1.0, 1.1), *, backend: Backend = "auto", **options: Unpack[SincOptions]
     ) -> None:
         super().__init__(config := SpeedPerturbConfig.build({"factors": factors, **options}))
-        self.factors, self._sizes = config.factors, sizes_of(config.sincs())
-        self._register_constant("weights", weights_of(config.sincs()))
+        self.factors = config.factors
         self.backend = backend
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None, _draws: Tensor | None = None) -> Tensor:
@@ -224,7 +223,7 @@ class SpeedPerturb(Layer):
         if not self.training:
             return as_waveform(waveform)
         draws = self._draw(waveform) if _draws is None else _draws
-        return _resampled(waveform, lengths, draws, self.weights, self.weights_residual, self._sizes, self.backend)
+        return self._resampled(waveform, lengths, draws)
 
     @torch.jit.export
     def forward_with_lengths(self, waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
@@ -257,9 +256,3 @@ class SpeedPerturb(Layer):
         if self.training:
             refuse_to_stream("SpeedPerturb in training mode", "call eval() first")
         return ContextStep(nn.Identity())
-
-    def op_use(self) -> OpUse:
-        return OpUse(RESAMPLE, ResamplePlan(tuple(self._sizes)))
-
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self.config.options().items())

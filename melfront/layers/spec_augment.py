@@ -42,7 +42,9 @@ class SpecAugment(Stage):
         if counts is not None:
             counts = counts.flatten()
         draws = uniform([items.shape[0], self.plan.freq_masks + self.plan.time_masks, 2], items)
-        if torch.jit.is_scripting():
+        if self._op_key is not None:
+            masked = torch.ops.melfront.spec_augment(items, counts, draws, self._op_key, "auto")
+        elif torch.jit.is_scripting():
             masked = mask_features(items, counts, draws, *self.plan)
         else:
             masked = SPEC_AUGMENT(self.backend, MaskInputs(items, counts, draws), self.plan)

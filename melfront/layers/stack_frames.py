@@ -35,6 +35,8 @@ class StackFrames(Stage):
     def forward(self, features: Tensor, frame_lengths: Tensor | None = None) -> Tensor:
         features = as_features(features)
         counts = op_counts(frame_lengths, features)
+        if self._op_key is not None:
+            return torch.ops.melfront.stack_frames(features, counts, self._op_key, "auto")
         if not torch.jit.is_scripting():
             return STACK_FRAMES(self.backend, StackInputs(features, counts), self.plan)
         return stack_frames(features, counts, *self.plan)

@@ -71,6 +71,11 @@ class STFT(Transform):
                 return record_call(self, "forward", waveform, lengths)
         if self._is_complex:
             return self.complex(waveform, lengths)
+        if self._op_key is not None:
+            wave = self.prepare(waveform, lengths, 0)
+            rows, sizes, (window, residual) = as_rows(wave), row_lengths(lengths, wave), self.window_with_residual(wave)
+            power = torch.ops.melfront.features(rows, sizes, window, residual, None, None, self._op_key, "auto")
+            return with_leading(power, wave)
         if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
             if not torch.jit.is_tracing():
                 wave = self.prepare(waveform, lengths, 0)
@@ -87,9 +92,16 @@ class STFT(Transform):
         With `power=None` this is the layer's `forward`. With any other power, a `backend` that names a kernel applies
         to `forward` alone, and this method chooses as "auto" does.
         """
-        if not torch.jit.is_scripting():
+        if not torch.jit.is_scripting():  # noqa: SIM102
             if isinstance(waveform, Proxy):
                 return record_call(self, "complex", waveform, lengths)
+        if self._op_key is not None:  # noqa: SIM102
+            if self._is_complex:
+                wave = self.prepare(waveform, lengths, 0)
+                rows, sizes, window = as_rows(wave), row_lengths(lengths, wave), self.window_with_residual(wave)[0]
+                parts = torch.ops.melfront.complex_spectrum(rows, sizes, window, self._op_key, "auto")
+                return with_leading(torch.view_as_complex(parts).transpose(1, 2), wave)
+        if not torch.jit.is_scripting():  # noqa: SIM102
             if not torch.jit.is_tracing() and not torch.compiler.is_exporting():
                 wave = self.prepare(waveform, lengths, 0)
                 inputs = self._spectrum_inputs(as_rows(wave), kernel_lengths(lengths, wave))
@@ -129,6 +141,12 @@ class STFT(Transform):
             self.restore_constants()
         require_device(wave, self.window)
         return exact(self.window, self.window_residual, wave.dtype)
+
+    def window_with_residual(self, wave: Tensor) -> tuple[Tensor, Tensor]:
+        """As an op takes them, for a waveform of any type."""
+        dtype = working_type(wave)
+        require_device(wave, self.window)
+        return exact(self.window, self.window_residual, dtype), self.window_residual.to(dtype)
 
     def _operands(self, rows: Tensor, lengths: Tensor | None) -> Operands:
         dtype = working_type(rows)

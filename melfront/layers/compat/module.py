@@ -149,6 +149,8 @@ def is_ours(kind: type) -> bool:
 
 def shallow_copy(layer: nn.Module, **attributes: Any) -> Any:
     """A layer that shares this one's tensors, stages and hooks, and so follows it through training and moves."""
-    twin = object.__new__(type(layer))
+    twin: Any = object.__new__(type(layer))
     vars(twin).update(vars(layer), **attributes)
+    if vars(twin).get("_op_key"):  # the twin has another plan
+        twin.keep_op(True)
     return twin
