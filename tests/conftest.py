@@ -20,12 +20,25 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the tests that are marked exhaustive")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all") and "exhaustive" not in config.getoption("markexpr"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("exhaustive")])
+        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+
+
 @pytest.fixture(autouse=True, scope="session")
 def own_caches(tmp_path_factory):
-    """What another checkout has compiled must not serve here."""
+    """The workers of one run share what they compile. What another run or checkout has compiled must not serve."""
+    base = tmp_path_factory.getbasetemp()
+    run = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     with pytest.MonkeyPatch.context() as patch:
         for name in ("MELFRONT_CACHE_DIR", "TRITON_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR"):
-            patch.setenv(name, str(tmp_path_factory.mktemp("cache")))
+            (run / name).mkdir(exist_ok=True)
+            patch.setenv(name, str(run / name))
         yield
 
 

@@ -28,6 +28,14 @@ RECORDINGS = {
 CLIPS = ["synthetic", *RECORDINGS]
 
 
+def matrix(cases, quick):
+    """Parameters of a test, of which only the `quick` ones run without --all."""
+    cases = list(cases)
+    assert all(case in cases for case in quick)
+    marks = {True: (), False: pytest.mark.exhaustive}
+    return [pytest.param(*(case if type(case) is tuple else [case]), marks=marks[case in quick]) for case in cases]
+
+
 def shared(name):
     if not (SHARED / name).exists():
         pytest.skip(f"../shared/{name} is absent")

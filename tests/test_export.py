@@ -1,6 +1,7 @@
 """TorchScript, torch.export and ONNX: captured at one size, run at another."""
 
 import io
+import itertools
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ from torch import nn
 
 import melfront
 from melfront.presets import CLASSICS
-from tests.helpers import max_error, noise, relative_error, run_python
+from tests.helpers import matrix, max_error, noise, relative_error, run_python
 
 EXAMPLE = noise(2, 16000), torch.tensor([16000, 9000])
 OTHER = noise(5, 23456), torch.tensor([23456, 100, 20000, 0, 7777])
@@ -35,8 +36,12 @@ def reloaded(module):
     return torch.jit.load(io.BytesIO(file.getvalue()))
 
 
-@pytest.mark.parametrize("index", range(4))
-@pytest.mark.parametrize("name", CLASSICS)
+TURNS = list(enumerate(CLASSICS))
+
+
+@pytest.mark.parametrize(
+    ("name", "index"), matrix(itertools.product(CLASSICS, range(4)), [(name, turn % 4) for turn, name in TURNS[:8]])
+)
 def test_script_and_trace(name, index):
     module = variant(name, index)
     scripted = reloaded(torch.jit.script(module))
@@ -89,7 +94,7 @@ def test_a_script_has_gradients_and_checks_its_input():
 
 
 # Capturing takes seconds, so the forms and `lengths` take turns over the presets.
-@pytest.mark.parametrize(("turn", "name"), list(enumerate(CLASSICS)))
+@pytest.mark.parametrize(("turn", "name"), matrix(TURNS, TURNS[2:4]))
 @pytest.mark.parametrize("inputs", [1, 2])
 def test_torch_export(turn, name, inputs):
     module, batch = variant(name, (turn + 2 * inputs + turn // 4) % 4), torch.export.Dim("batch")
@@ -99,7 +104,7 @@ def test_torch_export(turn, name, inputs):
     assert max_error(program.module()(*OTHER[:inputs]), module(*OTHER[:inputs])) < 2e-3
 
 
-@pytest.mark.parametrize(("turn", "name"), list(enumerate(CLASSICS)))
+@pytest.mark.parametrize(("turn", "name"), matrix(TURNS, TURNS[2:4]))
 def test_onnx(turn, name, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     module, inputs = variant(name, turn % 4), 1 + (turn + turn // 4) % 2

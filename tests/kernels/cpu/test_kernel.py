@@ -20,6 +20,7 @@ from tests.helpers import (
     best_clip,
     clip,
     kernel_inputs,
+    matrix,
     max_error,
     noise,
     relative_error,
@@ -38,7 +39,9 @@ def assert_matches_float64(module, wave, lengths=None, tolerance=1e-4):
         assert relative_error(ours, expected) < tolerance
 
 
-@pytest.mark.parametrize("n_fft", [32, 42, 64, 70, 126, 400, 512, 882, 960, 2048, 4802, 6250, 8192])
+@pytest.mark.parametrize(
+    "n_fft", matrix([32, 42, 64, 70, 126, 400, 512, 882, 960, 2048, 4802, 6250, 8192], [32, 42, 400, 512, 2048, 6250])
+)
 def test_sizes(n_fft):
     mfcc = melfront.MFCC(16000, 7, 10, n_fft, n_fft, n_fft // 3, learnable=True)
     assert_matches_float64(mfcc, noise(2, 20 * n_fft), torch.tensor([20 * n_fft, 3 * n_fft + 1]))
@@ -301,7 +304,12 @@ print(LANES)
 """
 
 
-@pytest.mark.parametrize(("name", "features", "lanes"), [("haswell", "+avx,+avx2,+fma", "8"), ("generic", "", "4")])
+FOUR_LANES = "generic", "", "4"
+
+
+@pytest.mark.parametrize(
+    ("name", "features", "lanes"), matrix([("haswell", "+avx,+avx2,+fma", "8"), FOUR_LANES], [FOUR_LANES])
+)
 def test_narrower_vectors(name, features, lanes):
     from melfront.kernels.cpu.vector import target_features
 

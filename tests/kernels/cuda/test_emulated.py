@@ -20,7 +20,7 @@ LAYERS = {
     "kaldi": ("speech", lambda **more: melfront.MFCC.preset("kaldi", **more)),
     "hifigan": ("music", lambda **more: melfront.LogMel.preset("hifigan", **more)),
 }
-IN_CI = {("sm_75", "kaldi"), ("sm_89", "speech"), ("sm_90", "music")}
+IN_CI = {("sm_89", "kaldi")}
 MOST_QUEUED = {"nemo": 4, "w2v_bert": 6, "deltas": 4, "pcen": 4, "learnable_pcen": 4, "sliding_cmvn": 4, "dac": 24}
 CHAINS_IN_CI = ["w2v_bert"]
 

@@ -1,15 +1,14 @@
 """The Triton kernels: on a GPU if there is one, and otherwise in Triton's interpreter."""
 
 import json
+import random
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import melfront
 from melfront.kernels.triton.tables import GPU_BANDS
-from tests.helpers import best_clip, max_error, noise, relative_error, run_python, values_and_gradients
+from tests.helpers import best_clip, matrix, max_error, noise, relative_error, run_python, values_and_gradients
 
 pytest.importorskip("triton")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -33,13 +32,16 @@ def two_items(samples):
     return wave, torch.tensor([samples, samples * 5 // 8])
 
 
-@pytest.mark.parametrize("n_fft", GPU_BANDS)
+@pytest.mark.parametrize("n_fft", matrix(GPU_BANDS, [400]))
 def test_sizes(n_fft):
     sizes = {"n_fft": n_fft, "win_length": n_fft * 25 // 32, "hop_length": n_fft * 5 // 16}
     assert_as_good_as_portable(lambda **more: melfront.MFCC(16000, **sizes, **more), *two_items(3 * n_fft))
 
 
-@pytest.mark.parametrize("name", ["librosa", "torchaudio", "kaldi", "htk", "whisper", "supercollider", "li_qin"])
+@pytest.mark.parametrize(
+    "name",
+    matrix(["librosa", "torchaudio", "kaldi", "htk", "whisper", "supercollider", "li_qin"], ["kaldi", "whisper"]),
+)
 def test_presets(name):
     kind = melfront.LogMel if name == "whisper" else melfront.MFCC
     assert_as_good_as_portable(lambda **more: kind.preset(name, **more), *two_items(2000))
@@ -50,11 +52,12 @@ def test_linear_bands_that_reach_nyquist():
     assert_as_good_as_portable(lambda **more: melfront.MelSpectrogram(16000, **options, **more), noise(1, 900), None)
 
 
-@settings(max_examples=6)
-@given(st.data())
-def test_any_framing(data):
+@pytest.mark.parametrize("seed", matrix(range(8), [0, 1]))
+def test_any_framing(seed):
+    draw = random.Random(seed)
+
     def pick(*choices):
-        return data.draw(st.sampled_from(choices))
+        return draw.choice(choices)
 
     options = {
         "win_length": pick(256, 201, 40),
@@ -68,7 +71,7 @@ def test_any_framing(data):
         "energy_position": pick("first", "last"),
     }
     fixed = {"n_fft": 256, "window": "hamming", "preemphasis": 0.5, "log_offset": 1e-2, "energy_floor": 1e-3}
-    lengths = torch.tensor([700, data.draw(st.integers(0, 300))])
+    lengths = torch.tensor([700, draw.randint(0, 300)])
     torch.manual_seed(0)
     assert_as_good_as_portable(
         lambda **more: melfront.MFCC(8000, 5, 9, **fixed, **options, **more), noise(2, 700), lengths
@@ -135,9 +138,9 @@ def test_what_it_cannot_serve_is_named(options):
 @pytest.mark.parametrize(
     ("target", "sizes"),
     [
-        pytest.param(target, sizes, marks=[pytest.mark.exhaustive] * (target != "sm_80" and 2048 not in sizes))
+        pytest.param(target, sizes, marks=[pytest.mark.exhaustive] * ((target, sizes) != ("sm_80", [400])))
         for target in ("sm_75", "sm_80", "sm_89", "sm_90", "gfx942")
-        for sizes in ([400, 2048], sorted(set(GPU_BANDS) - {400, 2048}))
+        for sizes in ([400], sorted(set(GPU_BANDS) - {400}))
     ],
 )
 def test_every_binary_compiles_and_fits(target, sizes):
