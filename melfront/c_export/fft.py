@@ -7,19 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from melfront.c_export.text import literal, table
-from melfront.kernels.butterflies import ZERO, Algebra, Complex, Outputs, Term
+from melfront.c_export.text import literal, source, table
+from melfront.kernels.butterflies import LARGE_PRIMES, ZERO, Algebra, Complex, Outputs, Term
 
 _LARGEST_BUTTERFLY = 256
 
 
 def _has_butterflies(size: int) -> bool:
-    return size <= _LARGEST_BUTTERFLY and (2 * 3 * 5 * 7) ** 8 % size == 0
+    return size <= _LARGEST_BUTTERFLY and math.prod((2, 3, 5, 7, *LARGE_PRIMES)) ** 8 % size == 0
 
 
 def _operations(size: int) -> float:
     """About what a complex DFT costs. A larger butterfly spills more of its registers."""
-    return 2.5 * size * math.log2(size) * (1 + size / 128) if _has_butterflies(size) else 6.0 * size**2
+    if not _has_butterflies(size):
+        return 6.0 * size**2
+    for_large_primes = sum(prime for prime in LARGE_PRIMES if size % prime == 0)
+    return (2.5 * size * math.log2(size) + size * for_large_primes) * (1 + size / 128)
 
 
 class Split(NamedTuple):
@@ -46,31 +49,54 @@ class Split(NamedTuple):
         first = math.ceil(self.width / self.lanes) * (_operations(self.height) / 2 + 5 * self.height)
         return first + math.ceil(self.half_height / self.lanes) * (_operations(self.width) + 16 * self.width)
 
-    def filled_height(self, win: int) -> int:
-        """The rows that hold samples. The others are zero."""
-        return math.ceil(win / self.width)
 
-    def sizes(self, win: int) -> dict[str, int]:
+class FFTCode:
+    """The FFT of a frame whose samples from `filled` on are zero. It gives |X|^2, or with `is_complex` both parts.
+
+    Its scratch memory starts with the frame, whose place is later taken by the bins and the columns. The matrix
+    follows.
+    """
+
+    def __init__(self, n_fft: int, filled: int, is_complex: bool) -> None:
+        self.n_fft, self.is_complex, self.bins = n_fft, is_complex, n_fft // 2 + 1
+        self.split = split = Split.of(n_fft)
+        self.filled_height = math.ceil(filled / split.width)
+        self.columns_at = whole_vectors(self.bins) * (2 if is_complex else 1)
+        spectrum_floats = self.columns_at + 2 * split.width * split.lanes
+        self.matrix_at = whole_vectors(max(self.filled_height * split.width, spectrum_floats))
+        self.matrix_floats = 2 * split.half_height * split.width
+
+    def sizes(self) -> dict[str, int]:
         return {
-            "MAX_LANES": self.lanes,
-            "HEIGHT": self.height,
-            "WIDTH": self.width,
-            "FILLED_HEIGHT": self.filled_height(win),
-            "PLAIN_COLUMN_DFT": not _has_butterflies(self.height),
-            "PLAIN_ROW_DFT": not _has_butterflies(self.width),
+            "N_FFT": self.n_fft,
+            "BINS": self.bins,
+            "IS_COMPLEX": self.is_complex,
+            "MAX_LANES": self.split.lanes,
+            "HEIGHT": self.split.height,
+            "WIDTH": self.split.width,
+            "FILLED_HEIGHT": self.filled_height,
+            "PLAIN_COLUMN_DFT": not _has_butterflies(self.split.height),
+            "PLAIN_ROW_DFT": not _has_butterflies(self.split.width),
+            "IMAGINARY_BINS_AT": whole_vectors(self.bins),
+            "COLUMNS_AT": self.columns_at,
+            "MATRIX_AT": self.matrix_at,
         }
 
-    def tables(self) -> str:
-        turns = np.outer(np.arange(self.half_height), np.arange(self.width)) / (self.height * self.width)
-        plain = {"column_roots": self.height, "row_roots": self.width}
-        return table("twiddle_table", _roots(turns)) + "".join(
-            table(name, _roots(np.arange(size) / size)) for name, size in plain.items() if not _has_butterflies(size)
-        )
+    def code(self) -> str:
+        """source/fft.c, between its tables and its butterflies."""
+        height, width = self.split
+        turns = np.outer(np.arange(self.split.half_height), np.arange(width)) / self.n_fft
+        parts = ["/* ---- The FFT's tables ---- */\n", table("twiddle_table", _roots(turns))]
+        for name, size in (("column_roots", height), ("row_roots", width)):
+            if not _has_butterflies(size):
+                parts.append(table(name, _roots(np.arange(size) / size)))
+        columns = _column_dft(height, self.filled_height) if _has_butterflies(height) else ""
+        rows = _row_dft(width) if _has_butterflies(width) else ""
+        return "\n".join([*parts, source("fft.c"), "/* ---- The butterflies ---- */\n", columns, rows])
 
-    def butterflies(self, win: int) -> str:
-        columns = _column_dft(self, win) if _has_butterflies(self.height) else ""
-        rows = _row_dft(self.width) if _has_butterflies(self.width) else ""
-        return f"/* ---- The butterflies ---- */\n\n{columns}\n{rows}"
+
+def whole_vectors(floats: int) -> int:
+    return floats + -floats % 8
 
 
 def _roots(turns: np.ndarray) -> np.ndarray:
@@ -133,13 +159,13 @@ def _without_unused(lines: list[str]) -> list[str]:
     return kept[::-1]
 
 
-def _column_dft(split: Split, win: int) -> str:
+def _column_dft(height: int, filled_height: int) -> str:
     code = _Statements()
 
     def sample(row: int) -> Complex:
-        return code.load("frame", f"{row} * WIDTH") if row < split.filled_height(win) else ZERO, ZERO
+        return code.load("frame", f"{row} * WIDTH") if row < filled_height else ZERO, ZERO
 
-    outputs = Algebra(code).dft([functools.partial(sample, row) for row in range(split.height)], real=True)
+    outputs = Algebra(code).dft([functools.partial(sample, row) for row in range(height)], real=True)
     signature = "column_dft(const float *frame, const float *twiddles, float *matrix)"
     return code.function(signature, outputs, "put_row(matrix, twiddles, {});")
 
@@ -151,5 +177,5 @@ def _row_dft(width: int) -> str:
         return code.load("real", f"{column} * LANES"), code.load("imag", f"{column} * LANES")
 
     outputs = Algebra(code).dft([functools.partial(value, column) for column in range(width)])
-    signature = "row_dft(const float *real, const float *imag, float *squares, int row)"
-    return code.function(signature, outputs, "put_bins(squares, row, {});")
+    signature = "row_dft(const float *real, const float *imag, float *bins, int row)"
+    return code.function(signature, outputs, "put_bins(bins, row, {});")

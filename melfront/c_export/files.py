@@ -2,49 +2,86 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from torch import nn
 
 from melfront.c_export import header
-from melfront.c_export.layers import chain_code
+from melfront.c_export.inverse import InverseCode
+from melfront.c_export.layers import chain_code, require_known_code, spectrum_code
 from melfront.c_export.program import Memory, program
-from melfront.c_export.self_test import self_test as self_test_code
+from melfront.c_export.self_test import inverse_self_test, self_test
 from melfront.c_export.text import identifier, source, with_prefix
+from melfront.layers.istft import ISTFT
 from melfront.layers.pipeline import chain_of
+from melfront.layers.stft import STFT
 
 _PREFACE = """\
-/* An audio front-end, exported by melfront. The header of the same name says how to use it. Its declarations are
- * repeated here, so that this file stands alone. Export it again rather than edit it. */
+/* Exported by melfront. The header of the same name says what this code computes and how to use it. Its declarations
+ * are repeated here, so that this file stands alone. Export it again rather than edit it. */
 """
 
 
-def export_c(module: nn.Module, path: str | os.PathLike[str], *, self_test: bool = False) -> None:
-    """Write a front-end or a Pipeline, in evaluation mode and with its learned values, as one C99 file and its header.
+class _Texts(NamedTuple):
+    comment: str
+    declarations: str
+    code: list[str]
 
-    The file's stem is the prefix of the C names. `self_test=True` adds a function that checks the compiled code against
-    values from Python. A layer or an option that has no C form is refused before anything is written.
+
+def _forward_texts(module: nn.Module, with_self_test: bool) -> _Texts:
+    layers: Sequence[nn.Module]
+    if isinstance(module, STFT):
+        layers, chain, rate = [module], spectrum_code(module), module.config.sample_rate
+    else:
+        chain = chain_code(layers := chain_of(module).layers)
+        rate = next(own for layer in layers if (own := getattr(layer, "sample_rate", 0)))
+    memory = Memory(chain)
+    constants, code = header.constants(chain, memory, rate), [program(chain, memory)]
+    if with_self_test:
+        test, constants["STEM_SELF_TEST_FLOATS"] = self_test(module, chain, memory)
+        code.append(test)
+    return _Texts(header.comment(layers, chain, rate), header.guarded(constants, source("declarations.h")), code)
+
+
+def _inverse_texts(layer: ISTFT, with_self_test: bool) -> _Texts:
+    require_known_code(layer)
+    inverse, rate = InverseCode(layer), layer.config.sample_rate
+    constants, code = header.inverse_constants(inverse, rate), [inverse.program()]
+    if with_self_test:
+        test, constants["STEM_SELF_TEST_FLOATS"] = inverse_self_test(layer, inverse)
+        code.append(test)
+    return _Texts(header.inverse_comment(layer, inverse, rate), header.guarded(constants, source("inverse.h")), code)
+
+
+def _require_exportable_kind(module: nn.Module) -> None:
+    if isinstance(module, STFT | ISTFT):
+        return
+    for part in module if isinstance(module, nn.Sequential) else []:
+        if isinstance(part, STFT | ISTFT):
+            raise TypeError(f"{type(part).__name__} has a C form only on its own: export it to a file of its own")
+    chain_of(module)  # it refuses anything else
+
+
+def export_c(module: nn.Module, path: str | os.PathLike[str], *, self_test: bool = False) -> None:
+    """Write a front-end, a Pipeline, an STFT or an ISTFT as one C99 file and its header.
+
+    The code is of evaluation mode, with the learned values. The file's stem is the prefix of the C names.
+    `self_test=True` adds a function that checks the compiled code against values from Python. A layer or an option that
+    has no C form is refused before anything is written.
 
     >>> export_c(MFCC(16000), "kws.c")  # writes kws.c and kws.h, with kws_compute and kws_push
     """
     path = Path(path)
     if path.suffix != ".c":
         raise ValueError(f"the name of a C file must end in .c, and {path.name!r} does not")
-    chain_of(module)  # it refuses anything else before the copy is made
+    _require_exportable_kind(module)
     exact = copy.deepcopy(module).cpu().double().eval()
-    layers = chain_of(exact).layers
-    rate = next(own for layer in layers if (own := getattr(layer, "sample_rate", 0)))
-    chain = chain_code(layers)
-    memory = Memory(chain)
-
-    constants, code = header.constants(chain, memory, rate), [program(chain, memory)]
-    if self_test:
-        test, constants["STEM_SELF_TEST_FLOATS"] = self_test_code(exact, chain, memory)
-        code.append(test)
-    declarations, prefix = header.guarded(constants, source("declarations.h")), identifier(path.stem)
-    texts = {
-        path: "\n".join([_PREFACE, declarations, *code]),
-        path.with_suffix(".h"): "\n".join([header.comment(layers, chain, rate), declarations]),
+    texts = _inverse_texts(exact, self_test) if isinstance(exact, ISTFT) else _forward_texts(exact, self_test)
+    files = {
+        path: [_PREFACE, texts.declarations, *texts.code],
+        path.with_suffix(".h"): [texts.comment, texts.declarations],
     }
-    for file, text in texts.items():
-        file.write_text(with_prefix(text, prefix), "ascii", newline="\n")
+    for file, parts in files.items():
+        file.write_text(with_prefix("\n".join(parts), identifier(path.stem)), "ascii", newline="\n")

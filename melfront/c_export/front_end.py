@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from melfront.c_export.fft import Split
+from melfront.c_export.fft import FFTCode
 from melfront.c_export.text import structure, table
-from melfront.config.front_end import FrontEndConfig
 from melfront.config.plan import LogPlan, Plan
+from melfront.config.stft import STFTConfig
 from melfront.portable.framing import frame_count
 
 
@@ -35,13 +35,35 @@ def filter_matrix(weights: np.ndarray, lanes: int) -> dict[str, Any]:
 
 
 class FrontEndCode:
-    """The part of a front-end that works on one frame of samples: up to the logarithm, and the energy."""
+    """The part of a front-end that works on one frame of samples: up to the logarithm, and the energy.
 
-    def __init__(self, config: FrontEndConfig, plan: Plan, window: np.ndarray, weights: np.ndarray) -> None:
-        self.config, self.plan, self.frames, self.window, self.weights = config, plan, plan.frames, window, weights
-        self.split = Split.of(plan.frames.n_fft)
-        self.bands, self.bins = weights.shape
-        self.rows = (self.bins if plan.log_place == "bins" else self.bands) + (plan.energy != "none")
+    Without the filters' `weights` it is a lone STFT, and a frame's rows are its bins, or their pairs of parts.
+    """
+
+    def __init__(
+        self,
+        stft: STFTConfig,
+        plan: Plan,
+        window: np.ndarray,
+        weights: np.ndarray | None = None,
+        energy_silence: float | None = None,
+    ) -> None:
+        self.has_dither = stft.dither > 0 and stft.dither_in_eval
+        if self.has_dither and stft.dither_seed is None:
+            raise ValueError(
+                f"dither={stft.dither:g} draws from torch's generator, so it has no C form: export with dither=0, "
+                "with dither_in_eval=False, or with a dither_seed"
+            )
+        self.stft, self.plan, self.frames = stft, plan, plan.frames
+        self.window, self.weights, self.energy_silence = window, weights, energy_silence
+        is_complex = stft.power is None
+        self.inset = stft.window_inset() if is_complex else 0  # it changes only the phase
+        self.fft = FFTCode(plan.frames.n_fft, self.inset + plan.frames.win, is_complex)
+        if weights is None:
+            self.bands, self.rows = 0, self.fft.bins * (2 if is_complex else 1)
+        else:
+            self.bands = len(weights)
+            self.rows = (self.fft.bins if plan.log_place == "bins" else self.bands) + (plan.energy != "none")
 
         frames, is_mirrored = self.frames, plan.frames.pad_mode != "constant"
         self.frame_needs = max(frames.win - frames.lead, frames.hop - frames.slack)
@@ -52,17 +74,18 @@ class FrontEndCode:
         self.samples_kept = max(self.frame_needs + frames.lead, self.start_needs, is_mirrored * (overhang + 1))
         self.samples_step = max(frames.hop, frames.win // 4, 32)
 
-        split, alignment = self.split, 7
-        self.columns_at = _whole_vectors(self.bins)
-        spectrum_floats = self.columns_at + 2 * split.width * split.lanes
-        self.matrix_at = _whole_vectors(max(split.filled_height(frames.win) * split.width, spectrum_floats))
         self.previous_at = self.samples_kept + self.samples_step
-        scratch_floats = self.matrix_at + max(2 * split.half_height * split.width, self.bands)
+        alignment, scratch_floats = 7, self.fft.matrix_at + max(self.fft.matrix_floats, self.bands)
         self.memory_floats = self.previous_at + 1 + alignment + scratch_floats
 
     @property
-    def has_dither(self) -> bool:
-        return self.config.stft.dither > 0 and self.config.stft.dither_in_eval
+    def is_spectrum(self) -> bool:
+        return self.weights is None
+
+    @property
+    def delay(self) -> int:
+        """A stream has made frame t once it has t * hop + delay samples."""
+        return max(self.frame_needs, self.start_needs)
 
     def count(self, samples: int) -> int:
         return frame_count(samples, self.frames)
@@ -75,12 +98,11 @@ class FrontEndCode:
         return max(math.ceil((samples + late) / self.frames.hop) + self.held_at_start, self.frames.min_frames)
 
     def sizes(self) -> dict[str, Any]:
-        return self._framing_sizes() | self.split.sizes(self.frames.win) | self._frame_sizes()
+        return self._framing_sizes() | self.fft.sizes() | self._frame_sizes()
 
     def _framing_sizes(self) -> dict[str, Any]:
-        frames, stft = self.frames, self.config.stft
+        frames, stft = self.frames, self.stft
         return {
-            "N_FFT": frames.n_fft,
             "WINDOW": frames.win,
             "HOP": frames.hop,
             "LEAD": frames.lead,
@@ -106,11 +128,9 @@ class FrontEndCode:
         }
 
     def _frame_sizes(self) -> dict[str, Any]:
-        plan, frames, silence = self.plan, self.frames, self.config.energy.energy_silence
+        plan, frames, silence = self.plan, self.frames, self.energy_silence
         return {
-            "COLUMNS_AT": self.columns_at,
-            "MATRIX_AT": self.matrix_at,
-            "BINS": self.bins,
+            "INSET": self.inset,
             "BANDS": self.bands,
             "FRONT_END_VALUES": self.rows,
             "REMOVE_DC": frames.remove_dc,
@@ -132,14 +152,10 @@ class FrontEndCode:
         }
 
     def tables(self) -> str:
-        parts = [table("window_table", self.window), self.split.tables()]
-        if self.plan.log_place != "bins":
-            filters = filter_matrix(self.weights, self.split.lanes)
+        parts = [table("window_table", self.window)]
+        if self.weights is not None and self.plan.log_place != "bins":
+            filters = filter_matrix(self.weights, self.fft.split.lanes)
             parts.append(structure("filter_matrix", "front_end_filters", filters))
         if self.plan.log_place != "none":
             parts.append(structure("log_settings", "front_end_log", log_settings(self.plan.log)))
         return "\n".join(["/* ---- The front-end's tables ---- */\n", *parts])
-
-
-def _whole_vectors(floats: int) -> int:
-    return floats + -floats % 8

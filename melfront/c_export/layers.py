@@ -12,11 +12,12 @@ from melfront.c_export.chain import ChainCode, ResamplerCode, StageCode
 from melfront.c_export.front_end import FrontEndCode, filter_matrix, log_settings
 from melfront.config.cepstrum import DCTConfig, LogConfig
 from melfront.config.front_end import FrontEndConfig
-from melfront.config.plan import Plan, log_plan
+from melfront.config.plan import Plan, log_plan, spectrum_plan
 from melfront.config.postprocessing import CMVNConfig, DeltasConfig, PadFramesConfig, PCENConfig, StackFramesConfig
 from melfront.config.resampling import ResampleConfig, SpeedPerturbConfig
 from melfront.config.spec_augment import SpecAugmentConfig
 from melfront.dsp.polyphase import polyphases, sizes_of
+from melfront.layers.stft import STFT
 from melfront.portable.cmvn import LEAST_VARIANCE
 from melfront.torch_private import is_hooked
 
@@ -66,18 +67,13 @@ def _front_end(layer: Any, chain: ChainCode) -> None:
         raise TypeError(f"{type(layer).__name__} has no C form after another front-end")
     config, plan, energy = layer.config, layer.plan, layer.config.energy
     weights = _array(layer.filterbank.matrix(torch.float64))
-    chain.front_end = code = FrontEndCode(config, plan, _array(layer.stft.window), weights)
-    if code.has_dither and config.stft.dither_seed is None:
-        raise ValueError(
-            f"dither={config.stft.dither:g} draws from torch's generator, so it has no C form: export with dither=0, "
-            "with dither_in_eval=False, or with a dither_seed"
-        )
+    chain.front_end = code = FrontEndCode(config.stft, plan, _array(layer.stft.window), weights, energy.energy_silence)
     has_energy = plan.energy != "none"
     first = int(has_energy and plan.energy_first)  # of the rows that are not the energy
     if plan.log_place != "none" and plan.log.span >= 0:
         chain.stages.append(_top_db(first, first + code.rows - has_energy, code.rows, plan.log.span))
     if plan.log_place == "bins":
-        filters = filter_matrix(_passing_energy(weights, plan), code.split.lanes)
+        filters = filter_matrix(_passing_energy(weights, plan), code.fft.split.lanes)
         chain.stages.append(StageCode("matrices", "write_filtered", "filter_matrix", filters, filters["rows"]))
     if config.dct:
         basis = _array(layer.dct.matrix(torch.float64))
@@ -198,7 +194,7 @@ _FORMS: dict[type, Callable[[Any, ChainCode], None]] = {
 }
 
 
-def _require_known_code(layer: nn.Module) -> None:
+def require_known_code(layer: nn.Module) -> None:
     """A hook, a wrapper or a subclass's own `forward` runs Python that the C would leave out in silence."""
     for path, part in layer.named_modules():
         name = f"{type(layer).__name__}.{path}".rstrip(".")
@@ -206,7 +202,7 @@ def _require_known_code(layer: nn.Module) -> None:
             raise ValueError(f"{name} has a hook, which has no C form: remove it before the export")
         for kind in type(part).__mro__:
             is_ours = kind.__module__.startswith("melfront.") or kind in (nn.Module, nn.ModuleList, *_FORMS)
-            if not is_ours and vars(kind).keys() & {"forward", "forward_with_lengths", "__call__"}:
+            if not is_ours and vars(kind).keys() & {"forward", "forward_with_lengths", "complex", "__call__"}:
                 raise TypeError(f"{name} runs the forward of {kind.__name__}, which has no C form")
 
 
@@ -217,6 +213,14 @@ def chain_code(layers: Sequence[nn.Module]) -> ChainCode:
         form = _FORMS.get(type(getattr(layer, "config", layer)))
         if form is None:
             raise TypeError(f"{type(layer).__name__} has no C form: export the chain without it")
-        _require_known_code(layer)
+        require_known_code(layer)
         form(layer, chain)
+    return chain
+
+
+def spectrum_code(layer: STFT) -> ChainCode:
+    """A lone STFT, in float64 and on the CPU, as a front-end that has no filters."""
+    require_known_code(layer)
+    chain = ChainCode()
+    chain.front_end = FrontEndCode(layer.config, spectrum_plan(layer.config), _array(layer.window))
     return chain

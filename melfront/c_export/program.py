@@ -7,7 +7,7 @@ from melfront.c_export.chain import ChainCode
 from melfront.c_export.text import defines, literal, source, structure
 
 _RESAMPLER_STEP = 256  # new inputs in a resampler's buffer, beyond those that it keeps
-_MOST_FLOATS = 2**28
+MOST_FLOATS = 2**28
 
 
 class Memory:
@@ -21,9 +21,9 @@ class Memory:
         *self.buffers_at, end = accumulate(buffers, initial=chain.front_end.memory_floats)
         *self.states_at, self.clip_floats = accumulate(states, initial=end)
         *self.rings_at, self.stream_floats = accumulate(rings, initial=self.clip_floats)
-        if self.stream_floats > _MOST_FLOATS:
+        if self.stream_floats > MOST_FLOATS:
             raise ValueError(
-                f"these stages keep {self.stream_floats:,} floats, and the limit in C is {_MOST_FLOATS:,}: "
+                f"these stages keep {self.stream_floats:,} floats, and the limit in C is {MOST_FLOATS:,}: "
                 "give them shorter windows"
             )
 
@@ -71,8 +71,7 @@ def program(chain: ChainCode, memory: Memory) -> str:
         source("vectors.c"),
         source("bands.c"),
         front_end.tables(),
-        source("fft.c"),
-        front_end.split.butterflies(front_end.frames.win),
+        front_end.fft.code(),
         source("frame.c"),
         source("stage.c"),
         *(source(f"stages/{file}.c") for file in dict.fromkeys(stage.file for stage in chain.stages)),

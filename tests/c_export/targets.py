@@ -75,25 +75,31 @@ class Result(NamedTuple):
     streamed: np.ndarray | None = None
 
 
+def build(folder, target, *files):
+    """Compile a program, and return a function from its input to its output."""
+    compiler, emulator = TARGETS[target]
+    require(compiler[0], *emulator)
+    if target == "wasm" and not all(map(importlib.util.find_spec, ("ziglang", "wasmtime"))):
+        pytest.skip("ziglang or wasmtime is absent: scripts/c-tools installs them")
+    run([*compiler, *STRICT, "-I", folder, *files, "-o", program := folder / "program", "-lm"])
+    if target == "wasm":
+        return functools.partial(_run_wasm, program)
+    return lambda data: run([*emulator, program], input=data)
+
+
 class Exported:
     """A module as a compiled program."""
 
+    driver = DRIVER
+
     def __init__(self, module, folder, target="quick", edit=None, **options):
-        compiler, emulator = TARGETS[target]
-        require(compiler[0], *emulator)
-        if target == "wasm" and not all(map(importlib.util.find_spec, ("ziglang", "wasmtime"))):
-            pytest.skip("ziglang or wasmtime is absent: scripts/c-tools installs them")
-        code, program = folder / "fe.c", folder / "program"
-        melfront.export_c(module, code, **options)
+        melfront.export_c(module, code := folder / "fe.c", **options)
         if edit:
             code.write_text(edit(code.read_text()))
-        run([*compiler, *STRICT, "-I", folder, code, DRIVER, "-o", program, "-lm"])
-        header = (folder / "fe.h").read_text()
-        self.module, self.can_stream = module, "#define FE_CAN_STREAM 1" in header
-        self.rows = int(re.findall(r"#define FE_ROWS (\d+)", header)[0])
-        self._run = functools.partial(_run_wasm, program)
-        if target != "wasm":
-            self._run = lambda data: run([*emulator, program], input=data)
+        self._run = build(folder, target, code, self.driver)
+        defined = re.findall(r"#define FE_(\w+) \(?(-?\d+)", (folder / "fe.h").read_text())
+        self.constants = {name: int(value) for name, value in defined}
+        self.module, self.can_stream, self.rows = module, self.constants["CAN_STREAM"], self.constants["ROWS"]
 
     def __call__(self, waves, chunk=0):
         data = b"".join(np.int32([len(wave), chunk]).tobytes() + wave.numpy().tobytes() for wave in waves)
@@ -110,16 +116,26 @@ def as_16_bits(wave):
     return (wave * 32768).round().clamp(-32768, 32767) / 32768
 
 
-def portable(module, dtype):
-    """A function from a wave to the portable path's (frames, rows)."""
+def as_frames(features):
+    """(rows, frames) -> (frames, floats), as they lie in C."""
+    return torch.view_as_real(features.T).flatten(1) if features.is_complex() else features.T
+
+
+def portable_copy(module, dtype):
     module = copy.deepcopy(module).eval().requires_grad_(False).to(dtype)
     for layer in module.modules():
         if hasattr(layer, "backend"):
             layer.backend = "portable"
-    return lambda wave: module(wave.to(dtype)).T.double().numpy()
+    return module
 
 
-def _rms(values):
+def portable(module, dtype):
+    """A function from a wave to the portable path's (frames, rows)."""
+    module = portable_copy(module, dtype)
+    return lambda wave: as_frames(module(wave.to(dtype))).double().numpy()
+
+
+def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
@@ -139,4 +155,4 @@ def assert_matches(exported, waves, chunk=0):
         theirs.append(in_float32(wave) - expected)
         exact.append(expected)
     ours, theirs, exact = map(np.concatenate, (ours, theirs, exact))
-    assert _rms(ours) <= 3 * _rms(theirs), f"the values are about {_rms(exact):.3g}"
+    assert rms(ours) <= 3 * rms(theirs), f"the values are about {rms(exact):.3g}"

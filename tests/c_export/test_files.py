@@ -26,6 +26,17 @@ class Doubled(melfront.CMVN):
         return 2 * super().forward(features, frame_lengths)
 
 
+def hooked_inverse():
+    layer = melfront.ISTFT(n_fft=64)
+    layer.register_forward_hook(lambda *_: None)
+    return layer
+
+
+class Conjugated(melfront.STFT):
+    def complex(self, waveform, lengths=None):
+        return super().complex(waveform, lengths).conj()
+
+
 def hooked():
     chain = small()
     chain.front_end.filterbank.register_forward_hook(lambda *_: None)
@@ -48,6 +59,10 @@ def diverged():
         (lambda: small(melfront.CMVN(mean=[0.0, 1.0])), "CMVN takes 2 rows"),
         (lambda: melfront.CQT(16000), "CQT"),
         (hooked, "MFCC.filterbank has a hook"),
+        (hooked_inverse, "ISTFT has a hook"),
+        (lambda: Conjugated(n_fft=64, power=None), "of Conjugated"),
+        (lambda: melfront.STFT(n_fft=64, dither=1.0), "dither=1 draws from torch's generator"),
+        (lambda: nn.Sequential(melfront.STFT(n_fft=64, power=None), melfront.ISTFT(n_fft=64)), "STFT .* on its own"),
         (diverged, "no finite float32"),
     ],
 )
@@ -86,8 +101,16 @@ def test_no_name_becomes_code(tmp_path):
     assert "void a_error_b_compute(" in path.with_suffix(".h").read_text()
 
 
-def test_no_stem_can_collide_with_a_private_name(tmp_path):
-    melfront.export_c(every_stage(), tmp_path / "fe.c", self_test=True)
+EACH_KIND = {
+    "front-end": every_stage,
+    "STFT": lambda: melfront.STFT(n_fft=64, power=None),
+    "ISTFT": lambda: melfront.ISTFT(n_fft=64),
+}
+
+
+@pytest.mark.parametrize("kind", EACH_KIND)
+def test_no_stem_can_collide_with_a_private_name(kind, tmp_path):
+    melfront.export_c(EACH_KIND[kind](), tmp_path / "fe.c", self_test=True)
     files = [tmp_path / "fe.c", *(ROOT / "melfront/c_export/source").rglob("*.c")]
     code = re.sub(r"/\*.*?\*/", "", "".join(path.read_text() for path in files), flags=re.DOTALL)
     names = set(re.findall(r"\w+", code))
@@ -109,21 +132,34 @@ def test_the_header_gives_the_config_and_an_example_that_compiles(tmp_path):
     run(["g++", "-fsyntax-only", tmp_path / "use.cpp"])
 
 
+def test_the_inverses_header_gives_its_delay_and_an_example_that_compiles(tmp_path):
+    require("g++")
+    melfront.export_c(melfront.ISTFT(8000, n_fft=64, win_length=64, hop_length=16), tmp_path / "back.c")
+    header = (tmp_path / "back.h").read_text()
+    assert all(part in header for part in ("8000 Hz", "32768", "33 bins", "the delay 32", "ISTFT(", "hop_length=16"))
+    example = "\n".join(re.findall(r"^ \*     (.*;)", header, re.MULTILINE))
+    assert "back_compute" in example and "back_flush" in example
+    start = '#include <stdlib.h>\n#include "back.h"\nvoid use(float *spectrum, size_t count, float *frame)'
+    (tmp_path / "use.cpp").write_text(f"{start} {{ {example} }}")
+    run(["g++", "-fsyntax-only", tmp_path / "use.cpp"])
+
+
 def test_a_chain_that_needs_the_clip_says_so(tmp_path):
     melfront.export_c(small(top_db=80.0), tmp_path / "kws.c")
     header = (tmp_path / "kws.h").read_text()
     assert "because top_db needs the whole clip" in header and "#define KWS_CAN_STREAM 0" in header
 
 
-def test_it_allocates_nothing_and_keeps_no_state(tmp_path):
+@pytest.mark.parametrize("kind", EACH_KIND)
+def test_it_allocates_nothing_and_keeps_no_state(kind, tmp_path):
     require("gcc", "nm")
-    melfront.export_c(every_stage(), tmp_path / "fe.c")
+    melfront.export_c(EACH_KIND[kind](), tmp_path / "fe.c")
     run(["gcc", "-c", "-fno-pic", "-fno-stack-protector", "fe.c"], cwd=tmp_path)
     symbols = [line.split()[-2:] for line in run(["nm", tmp_path / "fe.o"]).decode().splitlines()]
     assert {kind for kind, _ in symbols} == {"T", "t", "r", "U"}  # code, constants and imports: no variables
     assert all(name.startswith("fe_") for kind, name in symbols if kind == "T")
     imported = " ".join(name for kind, name in symbols if kind == "U")
-    assert not re.sub(r"mem(cpy|move|set)|(log1p|log|expm1|pow|sqrt)f?", "", imported).strip()
+    assert not re.sub(r"mem(cpy|move|set)|(log1p|log|expm1|pow|sqrt|lrint)f?", "", imported).strip()
 
 
 def test_a_stream_fits_a_cortex_m4():
@@ -136,6 +172,14 @@ def test_a_stream_fits_a_cortex_m4():
 def test_every_stage_links_for_a_cortex_m4():
     require("arm-none-eabi-gcc")
     assert exported_c.cortex_m4_bytes(every_stage())[0] > exported_c.cortex_m4_bytes(small())[0]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", ["STFT", "ISTFT"])
+def test_the_transforms_compile_for_a_cortex_m4(kind, tmp_path):
+    require("arm-none-eabi-gcc")
+    melfront.export_c(EACH_KIND[kind](), tmp_path / "fe.c", self_test=True)
+    run([*exported_c.CORTEX_M4, *C99, *STRICT, "-c", "fe.c"], cwd=tmp_path)
 
 
 @pytest.mark.exhaustive

@@ -10,7 +10,7 @@
 #define IMAGINARY (HALF_HEIGHT * WIDTH) /* from a real part to its imaginary part, in `matrix` and `twiddles` */
 
 static void column_dft(const float *frame, const float *twiddles, float *matrix);
-static void row_dft(const float *real, const float *imag, float *squares, int row);
+static void row_dft(const float *real, const float *imag, float *bins, int row);
 
 /* An output of the first pass. */
 INLINE void put_row(float *matrix, const float *twiddles, int row, vec real, vec imag) {
@@ -20,13 +20,18 @@ INLINE void put_row(float *matrix, const float *twiddles, int row, vec real, vec
     store(matrix + IMAGINARY + at, row == 0 ? imag : real * s + imag * c);
 }
 
-/* An output of the second pass. A bin above the middle stands for its mirror image, which no row holds. */
-INLINE void put_bins(float *squares, int row, int k, vec real, vec imag) {
-    const vec square = real * real + imag * imag;
+/* A bin above the middle stands for its mirror image, which no row holds. */
+INLINE void put_part(float *bins, int row, int k, vec part) {
     if (2 * k < WIDTH)
-        store(squares + row + HEIGHT * k, square);
+        store(bins + row + HEIGHT * k, part);
     else
-        store(squares + (N_FFT - HEIGHT * k - (LANES - 1)) - row, reversed(square));
+        store(bins + (N_FFT - HEIGHT * k - (LANES - 1)) - row, reversed(part));
+}
+
+/* An output of the second pass. Its mirror image is its conjugate. */
+INLINE void put_bins(float *bins, int row, int k, vec real, vec imag) {
+    put_part(bins, row, k, IS_COMPLEX ? real : real * real + imag * imag);
+    if (IS_COMPLEX) put_part(bins + IMAGINARY_BINS_AT, row, k, 2 * k < WIDTH ? imag : -imag);
 }
 
 /* LANES rows of the matrix become WIDTH vectors. */
@@ -40,8 +45,9 @@ INLINE void gather_columns(const float *rows, float *columns) {
     }
 }
 
-/* Replace a frame by |X|^2 of its BINS bins. `matrix` holds 2 * IMAGINARY floats, and `columns` 2 * WIDTH vectors. */
-static void squared_magnitudes(float *frame, float *matrix, float *columns) {
+/* Replace a frame by |X|^2 of its BINS bins. If IS_COMPLEX, replace it by their real parts instead, and put their
+ * imaginary parts at IMAGINARY_BINS_AT. `matrix` holds 2 * IMAGINARY floats, and `columns` 2 * WIDTH vectors. */
+static void real_fft(float *frame, float *matrix, float *columns) {
     for (int next = 0; next < WIDTH; next += LANES) {
         const int column = next < WIDTH - LANES ? next : WIDTH - LANES;
         column_dft(frame + column, twiddle_table + column, matrix + column);
@@ -55,7 +61,7 @@ static void squared_magnitudes(float *frame, float *matrix, float *columns) {
 }
 
 #if PLAIN_COLUMN_DFT || PLAIN_ROW_DFT
-/* A size with a large prime factor has no butterflies, and is summed by the definition. This is output k of a DFT
+/* A size with a prime factor above 31 has no butterflies, and is summed by the definition. This is output k of a DFT
  * of `size` real values, of which the first `count` are not zero. Summing in runs keeps the rounding error small. */
 static void plain_dft(const float *x, int stride, int count, int size, const float *roots, int k, vec *result) {
     int turn = 0;
@@ -84,12 +90,12 @@ static void column_dft(const float *frame, const float *twiddles, float *matrix)
 #endif
 
 #if PLAIN_ROW_DFT
-static void row_dft(const float *real, const float *imag, float *squares, int row) {
+static void row_dft(const float *real, const float *imag, float *bins, int row) {
     for (int k = 0; k < WIDTH; k++) {
         vec a[2], b[2];
         plain_dft(real, LANES, WIDTH, WIDTH, row_roots, k, a);
         plain_dft(imag, LANES, WIDTH, WIDTH, row_roots, k, b);
-        put_bins(squares, row, k, a[0] - b[1], a[1] + b[0]);
+        put_bins(bins, row, k, a[0] - b[1], a[1] + b[0]);
     }
 }
 #endif

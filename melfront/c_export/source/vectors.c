@@ -52,6 +52,11 @@ INLINE vec lane_sums(const vec *tile) { return tile[0]; }
 INLINE vec at_least(vec value, float lowest) { return value < lowest ? lowest : value; }
 INLINE vec square_root(vec value) { return sqrtf(value); }
 INLINE vec natural_log(vec value) { return logf(value); }
+INLINE vec quotient_or_zero(vec a, vec b, float lowest) { return b > lowest ? a / b : 0; }
+INLINE vec evens(vec a, vec b) { return (void)b, a; }
+INLINE vec odds(vec a, vec b) { return (void)a, b; }
+INLINE vec interleave_low(vec a, vec b) { return (void)b, a; }
+INLINE vec interleave_high(vec a, vec b) { return (void)a, b; }
 
 #else
 
@@ -74,12 +79,20 @@ INLINE vec high_pairs(vec a, vec b) { return SHUFFLE(a, b, 2, 3, 10, 11, 6, 7, 1
 INLINE vec low_halves(vec a, vec b) { return SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11); }
 INLINE vec high_halves(vec a, vec b) { return SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15); }
 INLINE vec reversed(vec a) { return SHUFFLE(a, a, 7, 6, 5, 4, 3, 2, 1, 0); }
+INLINE vec evens(vec a, vec b) { return SHUFFLE(a, b, 0, 2, 4, 6, 8, 10, 12, 14); }
+INLINE vec odds(vec a, vec b) { return SHUFFLE(a, b, 1, 3, 5, 7, 9, 11, 13, 15); }
+INLINE vec interleave_low(vec a, vec b) { return low_halves(zip_low(a, b), zip_high(a, b)); }
+INLINE vec interleave_high(vec a, vec b) { return high_halves(zip_low(a, b), zip_high(a, b)); }
 #else
 INLINE vec zip_low(vec a, vec b) { return SHUFFLE(a, b, 0, 4, 1, 5); }
 INLINE vec zip_high(vec a, vec b) { return SHUFFLE(a, b, 2, 6, 3, 7); }
 INLINE vec low_pairs(vec a, vec b) { return SHUFFLE(a, b, 0, 1, 4, 5); }
 INLINE vec high_pairs(vec a, vec b) { return SHUFFLE(a, b, 2, 3, 6, 7); }
 INLINE vec reversed(vec a) { return SHUFFLE(a, a, 3, 2, 1, 0); }
+INLINE vec evens(vec a, vec b) { return SHUFFLE(a, b, 0, 2, 4, 6); }
+INLINE vec odds(vec a, vec b) { return SHUFFLE(a, b, 1, 3, 5, 7); }
+INLINE vec interleave_low(vec a, vec b) { return zip_low(a, b); }
+INLINE vec interleave_high(vec a, vec b) { return zip_high(a, b); }
 #endif
 
 INLINE vec load(const float *from) { return *(const unaligned_vec *)from; }
@@ -128,6 +141,11 @@ INLINE vec lane_sums(const vec *tile) {
 
 INLINE vec choose(int_vec mask, vec yes, vec no) { return (vec)((mask & (int_vec)yes) | (~mask & (int_vec)no)); }
 INLINE vec at_least(vec value, float lowest) { return choose(value < splat(lowest), splat(lowest), value); }
+
+/* a / b where b is above `lowest`, and 0 elsewhere. */
+INLINE vec quotient_or_zero(vec a, vec b, float lowest) {
+    return choose(b > splat(lowest), a / at_least(b, lowest), splat(0));
+}
 
 /* Compilers do not vectorise sqrtf, because it may set errno. */
 INLINE vec square_root(vec value) {
