@@ -12,14 +12,15 @@ from melfront.cli.options import Checkpoint, Config, Preset, build_module, featu
 _SUFFIXES = (".c", ".onnx", ".pt", ".ts")
 
 
-def _save_script(module: Any, path: Path) -> None:
+def _save_script(module: Any, path: Path, keep_kernels: bool) -> None:
     import torch
 
     import melfront
 
+    frozen = melfront.freeze(module).eval().requires_grad_(False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*torch.jit.*deprecated")  # the suffix asked for this format
-        script = torch.jit.script(melfront.freeze(module).eval().requires_grad_(False))
+        script = torch.jit.script(melfront.keep_kernels(frozen) if keep_kernels else frozen)
         with path.open("wb") as file:
             torch.jit.save(script, file)
 
@@ -38,13 +39,27 @@ def export(
     checkpoint: Checkpoint = None,
     self_test: Annotated[bool, Option("--self-test", help="C: add a check against values from Python.")] = False,
     lengths: Annotated[bool, Option("--lengths", help="ONNX: add an input for the items' lengths.")] = False,
+    frame_lengths: Annotated[
+        bool, Option("--frame-lengths", help="ONNX: add an output for the items' numbers of frames.")
+    ] = False,
+    opset: Annotated[int | None, Option(help="ONNX: the operator set, from 18 up; by default torch's choice.")] = None,
+    keep_kernels: Annotated[
+        bool,
+        Option("--keep-kernels", help="TorchScript: call melfront's kernels. Load it after `import melfront.ops`."),
+    ] = False,
 ) -> None:
-    """Write a front-end as C, ONNX or TorchScript. The result runs without melfront."""
+    """Write a front-end as C, ONNX or TorchScript. The result runs without melfront, unless it keeps the kernels."""
     if out.suffix not in _SUFFIXES:
         raise ValueError(f"the suffix of {out} chooses the format, so it must be one of {', '.join(_SUFFIXES)}")
-    for flag, is_given, suffix in (("--self-test", self_test, ".c"), ("--lengths", lengths, ".onnx")):
-        if is_given and out.suffix != suffix:
-            raise ValueError(f"{flag} applies only to a {suffix} file")
+    for flag, is_given, suffixes in (
+        ("--self-test", self_test, [".c"]),
+        ("--lengths", lengths, [".onnx"]),
+        ("--frame-lengths", frame_lengths, [".onnx"]),
+        ("--opset", opset is not None, [".onnx"]),
+        ("--keep-kernels", keep_kernels, [".pt", ".ts"]),
+    ):
+        if is_given and out.suffix not in suffixes:
+            raise ValueError(f"{flag} applies only to a {' or '.join(suffixes)} file")
     if checkpoint is not None and out.exists() and out.samefile(checkpoint):
         raise ValueError(f"{out} is the checkpoint, which the export would overwrite: choose another name")
 
@@ -57,7 +72,7 @@ def export(
         melfront.export_c(module, out, self_test=self_test)
         print(printable(str(out.with_suffix(".h"))))
     elif out.suffix == ".onnx":
-        melfront.export_onnx(module, out, lengths=lengths)
+        melfront.export_onnx(module, out, lengths=lengths, frame_lengths=frame_lengths, opset=opset)
     else:
-        _save_script(module, out)
+        _save_script(module, out, keep_kernels)
     print(printable(str(out)))

@@ -26,14 +26,33 @@ def test_torchscript(tmp_path):
     assert max_error(torch.jit.load(tmp_path / "a.pt")(wave), melfront.preset("wespeaker", n_mels=30)(wave)) < 1e-3
 
 
+def test_torchscript_keeps_the_kernels_only_when_asked(tmp_path):
+    wave = noise(2, 4000)
+    for flags in ([], ["--keep-kernels"]):
+        assert melfront_command("export", "-o", tmp_path / "a.ts", *flags)[0] == 0
+        script = torch.jit.load(tmp_path / "a.ts")
+        assert ("melfront::" in str(script.inlined_graph)) == bool(flags)
+        assert max_error(script(wave), melfront.MFCC(16000)(wave)) < 1e-3
+
+
+def test_c_from_the_config_of_an_inverse(tmp_path):
+    (tmp_path / "config.json").write_text(melfront.to_json(melfront.ISTFT(n_fft=64)))
+    assert melfront_command("export", "-o", tmp_path / "back.c", "--config", tmp_path / "config.json")[0] == 0
+    assert "size_t back_length(" in (tmp_path / "back.h").read_text()
+
+
 @pytest.mark.exhaustive
 def test_onnx(tmp_path):
     runtime = pytest.importorskip("onnxruntime")
-    assert melfront_command("export", "-o", tmp_path / "a.onnx", "--log-mel", "--lengths")[0] == 0
+    flags = ["--log-mel", "--lengths", "--frame-lengths", "--opset", 19]
+    assert melfront_command("export", "-o", tmp_path / "a.onnx", *flags)[0] == 0
+    model = pytest.importorskip("onnx").load(tmp_path / "a.onnx")
+    assert [one.version for one in model.opset_import if not one.domain] == [19]
     wave, lengths = noise(2, 4000), torch.tensor([4000, 1234])
     inputs = {"waveform": wave.numpy(), "lengths": lengths.numpy()}
-    (features,) = runtime.InferenceSession(tmp_path / "a.onnx").run(None, inputs)
+    features, frame_lengths = runtime.InferenceSession(tmp_path / "a.onnx").run(None, inputs)
     assert max_error(features, melfront.LogMel(16000)(wave, lengths)) < 1e-3
+    assert frame_lengths.tolist() == [1 + 4000 // 160, 1 + 1234 // 160]
 
 
 @pytest.mark.parametrize(
@@ -41,6 +60,10 @@ def test_onnx(tmp_path):
     [
         (["-o", "a.txt"], "one of .c, .onnx, .pt, .ts"),
         (["-o", "a.pt", "--self-test"], "--self-test applies only to a .c file"),
+        (["-o", "a.c", "--lengths"], "--lengths applies only to a .onnx file"),
+        (["-o", "a.ts", "--frame-lengths"], "--frame-lengths applies only to a .onnx file"),
+        (["-o", "a.c", "--opset", "0"], "--opset applies only to a .onnx file"),
+        (["-o", "a.onnx", "--keep-kernels"], "--keep-kernels applies only to a .pt or .ts file"),
         (["-o", "model.pt", "--checkpoint", "./model.pt"], "is the checkpoint"),
     ],
 )
