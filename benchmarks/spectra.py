@@ -15,8 +15,6 @@ from torch import Tensor
 
 import melfront
 from benchmarks.timing import Result, interleaved, run_sections
-from melfront.kernels.ops.complex_spectrum import SpectrumPlan
-from melfront.kernels.ops.inverse_spectrum import INVERSE_SPECTRUM, InverseInputs
 
 try:
     import specux
@@ -49,20 +47,17 @@ def compare(label: str, ours: Callable[[], Tensor], peers: dict[str, Any], goal:
 
 def transforms() -> Iterator[Result]:
     wave, sizes, window = clips(16000), {"n_fft": 512, "hop_length": 128}, torch.hann_window(512)
-    stft, length = melfront.STFT(pad_mode="reflect", **sizes), wave.shape[1]
-
-    def invert(spectrum: Tensor) -> Tensor:
-        inputs = InverseInputs(torch.view_as_real(spectrum.mT), None, window, torch.empty(0, length))
-        return INVERSE_SPECTRUM("numba", inputs, SpectrumPlan(stft.plan))
+    stft, length = melfront.STFT(power=None, pad_mode="reflect", backend="numba", **sizes), wave.shape[1]
+    invert = functools.partial(melfront.ISTFT(backend="numba", **sizes), length=length)
 
     peers = {
         "specux": lambda: specux.stft(wave, **sizes),
         "torch": lambda: torch.stft(wave, window=window, return_complex=True, **sizes),
     }
-    yield from compare("complex STFT, 512 / 128", functools.partial(stft.complex, wave), peers, 1)
+    yield from compare("complex STFT, 512 / 128", functools.partial(stft, wave), peers, 1)
 
     # Each library inverts the layout that it returns. A network's output usually has each bin's frames side by side.
-    masked = stft.complex(wave).mul_(torch.rand(257, 1))
+    masked = stft(wave).mul_(torch.rand(257, 1))
     theirs = torch.empty_like(specux.stft(wave, **sizes)).copy_(masked) if specux else None
     for label, ours, given, goal in (
         ("inverse", masked, theirs, 1.5),
@@ -75,7 +70,7 @@ def transforms() -> Iterator[Result]:
         yield from compare(label, functools.partial(invert, ours), peers, goal)
 
     tracked = wave.clone().requires_grad_()
-    both_ways = {"ours": lambda: torch.autograd.grad(invert(stft.complex(tracked)), tracked, wave)}
+    both_ways = {"ours": lambda: torch.autograd.grad(invert(stft(tracked)), tracked, wave)}
     yield "round trip with its gradient, ms", 1e3 * interleaved(both_ways, ROUNDS)["ours"], ""
 
 

@@ -13,6 +13,7 @@ from melfront.extras import require
 from melfront.layers.base import Layer
 from melfront.layers.cqt import CQT
 from melfront.layers.front_end import FrontEnd
+from melfront.layers.istft import ISTFT
 from melfront.layers.pipeline import Pipeline, chain_of
 from melfront.layers.resample import Resample
 from melfront.layers.stft import STFT
@@ -129,8 +130,13 @@ def _explain(error: BaseException, model: nn.Module, example: tuple[Tensor, ...]
 
 
 def _captured(model: nn.Module, inputs: list[str], outputs: list[str], opset: int | None) -> Any:
-    samples = _example_samples(model)
-    example = (torch.zeros(2, samples, device="cpu"), torch.full((2,), samples, device="cpu"))[: len(inputs)]
+    if inputs[0] == "spectrum":
+        plan = next(layer.plan for layer in model.modules() if isinstance(layer, ISTFT))
+        shape, axes = [2, plan.n_fft // 2 + 1, 128 + abs(plan.slack) // plan.hop, 2], {0: "batch", 2: "frames"}
+    else:
+        shape, axes = [2, _example_samples(model)], {0: "batch", 1: "samples"}
+    example = (torch.zeros(shape, device="cpu"), torch.full((2,), shape[1], device="cpu"))[: len(inputs)]
+    sizes = [axes, {0: torch.export.Dim.DYNAMIC}][: len(inputs)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # the exporter's own use of torch
         try:
@@ -139,7 +145,7 @@ def _captured(model: nn.Module, inputs: list[str], outputs: list[str], opset: in
                 example,
                 input_names=inputs,
                 output_names=outputs,
-                dynamic_shapes=({0: "batch", 1: "samples"}, {0: torch.export.Dim.DYNAMIC})[: len(inputs)],
+                dynamic_shapes=tuple(sizes),
                 opset_version=opset,
                 dynamo=True,
                 optimize=False,  # its rewrites drop the addition of a tiny constant, such as a user's epsilon
@@ -152,7 +158,8 @@ def _captured(model: nn.Module, inputs: list[str], outputs: list[str], opset: in
 
 def _check_graph(graph: Any, opset: int | None) -> None:
     """The exporter may settle for a fixed size, or another opset, rather than fail."""
-    if any(isinstance(size, int) for size in graph.inputs[0].shape):
+    shape = list(graph.inputs[0].shape)
+    if any(isinstance(size, int) for size in (shape[::2] if graph.inputs[0].name == "spectrum" else shape)):
         raise ValueError(_ONE_SIZE)
     if opset is not None and graph.opset_imports[""] != opset:
         raise ValueError(f"this model cannot be converted to opset {opset}: opset={graph.opset_imports['']} works")
@@ -171,6 +178,9 @@ def export_onnx(
     The input is "waveform", float32 (batch, samples), and the output "features". With `lengths=True` there is
     a second input "lengths", int64 (batch,). With `frame_lengths=True` there is a second output "frame_lengths",
     int64 (batch,), from the module's `forward_with_lengths`. `opset` is 18 or more, and by default torch's choice.
+
+    A complex output gets a last axis of two. An `ISTFT` on its own takes "spectrum", float32 (batch, bins, frames, 2),
+    and gives "waveform".
     """
     require("onnxscript", "onnx")
     from melfront.onnx_graph import finish
@@ -180,6 +190,9 @@ def export_onnx(
     if not os.path.isdir(folder := os.path.dirname(os.path.abspath(path))):
         raise FileNotFoundError(f"there is no folder {folder} to write the ONNX file in")
     model = _for_export(module)
+    first, result = ("spectrum", "waveform") if isinstance(model, ISTFT) else ("waveform", "features")
+    if frame_lengths and isinstance(model, ISTFT):
+        raise TypeError("an ISTFT gives samples, not frames: leave out frame_lengths=True")
     if not frame_lengths:
         _check_arguments(model, lengths)
     elif hasattr(model, "forward_with_lengths"):
@@ -189,8 +202,8 @@ def export_onnx(
             f"with frame_lengths=True, {type(model).__name__} needs a method forward_with_lengths(waveform, lengths) "
             "that returns its output and each item's number of frames"
         )
-    inputs = ["waveform", "lengths"] if lengths else ["waveform"]
-    program = _captured(model, inputs, ["features", "frame_lengths"] if frame_lengths else ["features"], opset)
+    inputs = [first, "lengths"] if lengths else [first]
+    program = _captured(model, inputs, [result, "frame_lengths"] if frame_lengths else [result], opset)
     _check_graph(program.model.graph, opset)
     finish(program.model, _own_classes(model))
     program.save(os.fspath(path), external_data=False)

@@ -76,6 +76,8 @@ def _check_scales(scales: list[Any], config: LossConfig) -> None:
     for scale in scales:
         if isinstance(scale, Stage) or not (hasattr(scale, "frame_lengths") or hasattr(scale, "forward_with_lengths")):
             raise TypeError(f"a loss takes STFT, MelSpectrogram, LogMel, MFCC or Pipeline, not {type(scale).__name__}")
+        if traits_of(scale).gives_complex:
+            raise ValueError("a loss compares real features, but power=None gives a complex spectrum: use power=1")
         if drawn := [type(layer).__name__ for layer in scale.modules() if traits_of(layer).is_random]:
             raise ValueError(f"{drawn[0]} would change the estimate and the target in different ways: leave it out")
         _check_signs(scale, config.takes_logarithms)
@@ -88,7 +90,7 @@ class SpectralLoss(nn.Module):
     """(estimate, target, lengths) -> a scalar: the sum, over `layers`, of weighted distances between their features.
 
     A layer is an `STFT`, a `MelSpectrogram`, a `LogMel`, an `MFCC` or a `Pipeline`. Means run over the frames of all
-    items, and padding takes no part in them.
+    items, and padding takes no part in them. With `reduction="none"`, waveforms of (..., samples) give a loss of (...).
 
     >>> SpectralLoss([LogMel(16000, n_fft=size, hop_length=size // 4) for size in (256, 512, 1024)])
     >>> SpectralLoss.preset("dac", sample_rate=44100)
@@ -106,7 +108,7 @@ class SpectralLoss(nn.Module):
         self._inspect_scales()
         self.l1, self.l2, self.convergence = config.l1, config.l2, config.convergence
         self.log_l1, self.log_l2 = config.log_l1, config.log_l2
-        self.floor, self.offset = config.floor, config.offset
+        self.floor, self.offset, self.reduction = config.floor, config.offset, config.reduction
 
     def _inspect_scales(self) -> None:
         parts = [part for scale in self.layers for part in scale.modules()]
@@ -115,7 +117,7 @@ class SpectralLoss(nn.Module):
         self._hides_padding = any(traits_of(part).hides_padding for part in parts)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"reduction": "mean"} | state)
         self._inspect_scales()
 
     @classmethod
@@ -138,6 +140,7 @@ class SpectralLoss(nn.Module):
             remedy = "cut one" if estimate.dim() == target.dim() else "squeeze or unsqueeze one"
             raise ValueError(f"the estimate is {list(estimate.shape)} but the target {list(target.shape)}: {remedy}")
         sizes = as_lengths(lengths, estimate, 1)
+        leading, by_item = list(estimate.shape[:-1]), self.reduction == "none"
         estimate, target = as_rows(estimate), as_rows(target)
         if sizes is not None:
             sizes = sizes.reshape(-1)
@@ -146,7 +149,7 @@ class SpectralLoss(nn.Module):
         if not torch.jit.is_scripting():
             if len(self.adapters) != len(self.layers):  # a ModuleList, which anyone may extend
                 self._inspect_scales()
-            if is_for_cuda(self._backend(), estimate):
+            if not by_item and is_for_cuda(self._backend(), estimate):  # the kernel sums over the batch
                 return self._on_cuda(estimate, target, sizes)
         # One scale at a time, so that only its differences outlive it.
         terms: list[Tensor] = []
@@ -157,7 +160,8 @@ class SpectralLoss(nn.Module):
                 features = layer(estimate, sizes)
                 counts = None if sizes is None else layer.frame_lengths(sizes)  # type: ignore[operator]
             terms.append(self._distance(features, layer(target, sizes), counts))
-        return torch.stack(terms).sum()
+        total = torch.stack(terms).sum(0)
+        return total.reshape(leading) if by_item and len(leading) != 1 else total
 
     def _distance(self, estimate: Tensor, target: Tensor, counts: Tensor | None) -> Tensor:
         if self._has_stages:  # one of them, such as a convolution, may write past an item's end
@@ -165,7 +169,7 @@ class SpectralLoss(nn.Module):
             if self.floor == 0 and (self.log_l1 > 0 or self.log_l2 > 0):
                 _require_positive(estimate, self.offset)
                 _require_positive(target, self.offset)
-        return distance(estimate, target, counts, self._weights())
+        return distance(estimate, target, counts, self._weights(), by_item=self.reduction == "none")
 
     def _weights(self) -> Weights:
         return Weights(self.l1, self.l2, self.log_l1, self.log_l2, self.convergence, self.floor, self.offset)
@@ -203,7 +207,8 @@ class SpectralLoss(nn.Module):
         return terms[0] if len(terms) == 1 else torch.stack(terms).sum()
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value:g}" for name in LossConfig.names() if (value := getattr(self, name)))
+        weights = ", ".join(f"{name}={value:g}" for name, value in self._weights()._asdict().items() if value)
+        return weights if self.reduction == "mean" else f"{weights}, reduction={self.reduction!r}"
 
 
 def _require_positive(features: Tensor, offset: float) -> None:

@@ -1,10 +1,12 @@
 """The distances that a spectral loss adds up."""
 
-from typing import Annotated, TypedDict
+from typing import Annotated, Literal, TypedDict
 
 from melfront.config.checks import real
 from melfront.config.front_end import FrontEndOptions
 from melfront.config.options import Config, Option
+
+Reduction = Literal["mean", "none"]
 
 
 # fmt: off
@@ -21,6 +23,9 @@ class LossOptions(TypedDict, total=False):
     floor: Annotated[float, Option(0.0, "If above 0, smaller features are first raised to this.", real(0))]
     offset: Annotated[float, Option(
         1e-5, "Added to the features before log_l1 and log_l2 take their logarithms.", real(0))]
+    reduction: Annotated[Reduction, Option(
+        "mean", "'mean' gives one value for the whole batch. 'none' gives one for each item: the loss of that item "
+        "alone.")]
 # fmt: on
 
 
@@ -36,6 +41,7 @@ class LossConfig(Config, options=[LossOptions]):
     log_l2: float
     floor: float
     offset: float
+    reduction: Reduction
 
     def resolve(self) -> None:
         if not (self.l1 or self.l2 or self.convergence or self.takes_logarithms):

@@ -10,6 +10,18 @@ class TwoStages(NamedTuple):
     second: np.ndarray  # (groups, 2 M, 2 M): from (real, imaginary) over b to (real, imaginary) over q
     order: np.ndarray  # (N // 2 + 1,): each bin's place j M + q among the results
 
+    def imaginary_signs(self) -> np.ndarray:
+        """For each bin, -1 if its place holds bin N - k, which is its complex conjugate, and otherwise 1."""
+        rows, columns = self.first.shape[1], self.second.shape[1] // 2
+        held = self.order // columns + rows * (self.order % columns)
+        return np.where(held == np.arange(len(held)), 1.0, -1.0)
+
+    def part_places(self) -> np.ndarray:
+        """(N // 2 + 1, 2): where each bin's real and imaginary parts lie among all the rows of the second stage."""
+        columns = self.second.shape[1] // 2
+        real = self.order + self.order // columns * columns
+        return np.stack([real, real + columns], 1)
+
 
 def two_stages(n_fft: int) -> TwoStages:
     """A real DFT as two matrix products, for hardware and runtimes that multiply faster than they transform.

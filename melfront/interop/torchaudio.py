@@ -12,12 +12,14 @@ from melfront.config.stft import with_framing
 from melfront.dsp.windows import window
 from melfront.extras import require_torchaudio
 from melfront.layers.front_end import FrontEnd
+from melfront.layers.istft import ISTFT
 from melfront.layers.mfcc import MFCC, LogMel, MelSpectrogram
 from melfront.layers.stft import STFT
 
 # The steps of a transform, and the layer that takes the same ones.
 _LAYERS: dict[tuple[str, ...], Any] = {
     ("Spectrogram",): STFT,
+    ("InverseSpectrogram",): ISTFT,
     ("Spectrogram", "MelScale"): MelSpectrogram,
     ("Spectrogram", "MelScale", "AmplitudeToDB"): LogMel,
     ("Spectrogram", "MelScale", "MFCC"): MFCC,
@@ -33,7 +35,7 @@ def _steps(transform: Any) -> list[tuple[str, Any]]:
         return [("Spectrogram", transform.spectrogram), ("MelScale", transform.mel_scale)]
     if isinstance(transform, transforms.MFCC):
         return [*_steps(transform.MelSpectrogram), ("MFCC", transform)]
-    for name in ("Spectrogram", "MelScale", "AmplitudeToDB"):
+    for name in ("Spectrogram", "InverseSpectrogram", "MelScale", "AmplitudeToDB"):
         if isinstance(transform, getattr(transforms, name)):
             return [(name, transform)]
     return [(f"{type(transform).__module__}.{type(transform).__name__}", transform)]
@@ -42,14 +44,13 @@ def _steps(transform: Any) -> list[tuple[str, Any]]:
 def _stft_options(stft: Any) -> dict[str, Any]:
     if stft.pad_mode == "circular" and stft.center:
         raise ValueError("cannot honour pad_mode='circular': use 'reflect', 'replicate' or 'constant'")
-    if stft.power is None:
-        raise ValueError("cannot honour power=None: convert with a power, and call the STFT's .complex()")
     if not stft.onesided:
         raise ValueError("cannot honour onesided=False: the spectrum here is one-sided")
     taper = stft.window.detach().cpu().double().numpy()
     is_hann = np.allclose(taper, window("hann", len(taper), periodic=True), rtol=0, atol=5e-7)
     return {
-        **{name: getattr(stft, name) for name in ("n_fft", "win_length", "hop_length", "pad", "power")},
+        **{name: getattr(stft, name) for name in ("n_fft", "win_length", "hop_length", "pad")},
+        "power": getattr(stft, "power", None),  # the inverse has none
         "window": "hann" if is_hann else taper,
         "framing": "center" if stft.center else "valid",
         "pad_mode": stft.pad_mode if stft.center else "constant",
@@ -84,24 +85,25 @@ def _cepstral_options(mfcc: Any) -> dict[str, Any]:
 
 _OPTIONS = {
     "Spectrogram": _stft_options,
+    "InverseSpectrogram": _stft_options,
     "MelScale": _bank_options,
     "AmplitudeToDB": _decibel_options,
     "MFCC": _cepstral_options,
 }
 
 
-def from_torchaudio(transform: nn.Module, **overrides: Unpack[FrontEndOptions]) -> FrontEnd | STFT:
+def from_torchaudio(transform: nn.Module, **overrides: Unpack[FrontEndOptions]) -> FrontEnd | STFT | ISTFT:
     """The module that equals a torchaudio transform on each clip alone.
 
-    It takes `MFCC`, `MelSpectrogram`, `Spectrogram`, or an nn.Sequential of `MelSpectrogram` and `AmplitudeToDB`.
-    Keywords such as `learnable=True` are passed on. An argument that has no equal raises a ValueError.
+    It takes `MFCC`, `MelSpectrogram`, `Spectrogram`, `InverseSpectrogram`, or an nn.Sequential of `MelSpectrogram` and
+    `AmplitudeToDB`. Keywords such as `learnable=True` are passed on. An argument that has no equal raises a ValueError.
     """
     steps = _steps(transform)
     names = tuple(name for name, _ in steps)
     if names not in _LAYERS:
         raise TypeError(
-            "transform must be torchaudio's MFCC, MelSpectrogram or Spectrogram, or a Sequential of MelSpectrogram "
-            f"and AmplitudeToDB, not {' then '.join(names) or 'an empty Sequential'}"
+            "transform must be torchaudio's MFCC, MelSpectrogram, Spectrogram or InverseSpectrogram, or a Sequential "
+            f"of MelSpectrogram and AmplitudeToDB, not {' then '.join(names) or 'an empty Sequential'}"
         )
     kind, parts = _LAYERS[names], dict(steps)
     options = {key: value for name, part in steps for key, value in _OPTIONS[name](part).items()}
@@ -112,4 +114,4 @@ def from_torchaudio(transform: nn.Module, **overrides: Unpack[FrontEndOptions]) 
         require_same(result.dct.matrix(), parts["MFCC"].dct_mat.t(), "dct_mat")
     if overrides.keys() & {"sample_rate", "n_fft"}:
         options.pop("bin_hz", None)  # it came from the transform's own two
-    return (kind(**options | with_framing(overrides)) if overrides else result).to(parts["Spectrogram"].window.device)
+    return (kind(**options | with_framing(overrides)) if overrides else result).to(parts[names[0]].window.device)

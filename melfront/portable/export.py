@@ -6,11 +6,12 @@ benchmarks/onnx_dft.py compares the form that the DFT takes in ONNX with the oth
 
 import sys
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from melfront.dsp.dft import two_stages
+from melfront.dsp.dft import TwoStages, two_stages
 from melfront.portable.products import matmul
 
 
@@ -61,18 +62,50 @@ def frames_from_hops(padded: Tensor, count: int, win: int, hop: int) -> Tensor:
     return blocks.index_select(1, index.flatten()).reshape(padded.shape[0], count, span * hop)[..., :win]
 
 
-def squared_magnitude_by_products(frames: Tensor, n_fft: int) -> Tensor:
-    """With one frame a column, both stages are large products with no transposition between them."""
-    stages = two_stages(n_fft)
+def _through_stages(frames: Tensor, n_fft: int, stages: TwoStages) -> Tensor:
+    """(batch, count, win) -> (groups, 2 * columns, batch * count). With one frame a column, both stages are large
+    products with no transposition between them."""
     rows, groups = stages.first.shape[1], len(stages.second)
     columns, live = n_fft // rows, -(-frames.shape[-1] * rows // n_fft)  # the rest of the rows are zero padding
     first, second = (torch.from_numpy(matrix).to(frames) for matrix in (stages.first[:, :live].copy(), stages.second))
     total = frames.shape[0] * frames.shape[1]
     samples = pad(frames, [0, live * columns - frames.shape[-1]]).reshape(total, live * columns).t()
-    parts = second @ (first @ samples.reshape(live, columns * total)).reshape(groups, 2 * columns, total)
+    return second @ (first @ samples.reshape(live, columns * total)).reshape(groups, 2 * columns, total)
+
+
+def squared_magnitude_by_products(frames: Tensor, n_fft: int) -> Tensor:
+    stages = two_stages(n_fft)
+    parts = _through_stages(frames, n_fft, stages)
+    groups, columns, total = parts.shape[0], parts.shape[1] // 2, parts.shape[2]
     power = (parts * parts).reshape(groups, 2, columns * total).sum(1).reshape(groups * columns, total)
     ordered = power.index_select(0, torch.from_numpy(stages.order).to(frames.device))
     return ordered.t().reshape(frames.shape[0], frames.shape[1], n_fft // 2 + 1)
+
+
+def rfft_by_products(frames: Tensor, n_fft: int) -> Tensor:
+    """(batch, count, win) -> (batch, count, bins, 2)."""
+    stages = two_stages(n_fft)
+    places = torch.from_numpy(stages.part_places().ravel()).to(frames.device)
+    parts = _through_stages(frames, n_fft, stages).flatten(0, 1).index_select(0, places)
+    signs = torch.from_numpy(np.stack([np.ones(n_fft // 2 + 1), stages.imaginary_signs()], 1)).to(frames)
+    return parts.t().reshape(frames.shape[0], frames.shape[1], n_fft // 2 + 1, 2) * signs
+
+
+def irfft_by_products(spectrum: Tensor, n_fft: int) -> Tensor:
+    """(batch, count, bins, 2) -> (batch, count, n_fft). The inverse DFT is the transposed one over n_fft, in which a
+    complex bin counts twice, as it stands for its mirror image too."""
+    stages, n_bins, total = two_stages(n_fft), n_fft // 2 + 1, spectrum.shape[0] * spectrum.shape[1]
+    groups, columns = len(stages.second), stages.second.shape[1] // 2
+    shares = np.where(2 * np.arange(n_bins) % n_fft == 0, 1, 2) / n_fft
+    # The stages have more places than there are bins. The spare ones read bin 0, with a gain of 0.
+    sources, gains = np.zeros(groups * 2 * columns, dtype=np.int64), np.zeros(groups * 2 * columns)
+    sources[stages.part_places()] = np.arange(2 * n_bins).reshape(n_bins, 2)
+    gains[stages.part_places()] = np.stack([shares, shares * stages.imaginary_signs()], 1)
+    matrices = stages.first.T, (stages.second * gains.reshape(groups, -1, 1)).transpose(0, 2, 1)
+    first, second = (torch.from_numpy(matrix.copy()).to(spectrum) for matrix in matrices)
+    parts = spectrum.reshape(total, 2 * n_bins).t().index_select(0, torch.from_numpy(sources).to(spectrum.device))
+    samples = first @ (second @ parts.reshape(groups, 2 * columns, total)).reshape(2 * groups, columns * total)
+    return samples.reshape(n_fft, total).t().reshape(spectrum.shape[0], spectrum.shape[1], n_fft)
 
 
 def split_frames(padded: Tensor, count: int, win: int, hop: int) -> Tensor:
@@ -84,6 +117,14 @@ def split_frames(padded: Tensor, count: int, win: int, hop: int) -> Tensor:
             frames = pad(padded, [0, win + 2 * hop]).unfold(1, win, hop)
             return frames.index_select(1, torch.arange(count, device=padded.device))
     return padded.unfold(1, win, hop).narrow(1, 0, count)
+
+
+def narrow_samples(signal: Tensor, start: int, count: int) -> Tensor:
+    """signal[:, start : start + count]. torch.export cannot prove that they fit, but need not for a gather."""
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if torch.compiler.is_exporting() and not is_onnx():
+            return signal.index_select(1, start + torch.arange(count, device=signal.device))
+    return signal.narrow(1, start, count)
 
 
 def _has_fixed_batch(frames: Tensor) -> bool:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from melfront.config.plan import FrameFields, FramePlan
-from melfront.portable.export import is_onnx, merge_items, plus, rfft, squared_magnitude_by_products
+from melfront.portable.export import is_onnx, merge_items, plus, rfft, rfft_by_products, squared_magnitude_by_products
 from melfront.portable.framing import (
     frame_blocks,
     frame_counts,
@@ -13,6 +13,7 @@ from melfront.portable.framing import (
     join_blocks,
     keep_frames,
     no_frames,
+    within,
 )
 from melfront.portable.products import matmul
 
@@ -60,8 +61,14 @@ def complex_spectrum(wave: Tensor, lengths: Tensor | None, window: Tensor, inset
         nothing = no_frames(wave, None, plan.n_fft // 2 + 1, plan)
         return torch.complex(nothing, nothing)
     frames = torch.nn.functional.pad(apply_window(frames_of(wave, lengths, plan), window, plan), [inset, 0])
-    spectrum = rfft(frames, plan.n_fft).transpose(1, 2)
-    return keep_frames(spectrum, None if lengths is None else frame_counts(lengths, plan))
+    counts = None if lengths is None else frame_counts(lengths, plan)
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if is_onnx():  # its exporter has few operations for complex tensors, so they come last
+            parts = rfft_by_products(frames, plan.n_fft)
+            if counts is not None:
+                parts = torch.where(within(counts, parts.shape[1])[:, :, None, None], parts, 0.0)
+            return torch.view_as_complex(parts.transpose(1, 2).contiguous())
+    return keep_frames(rfft(frames, plan.n_fft).transpose(1, 2), counts)
 
 
 def _by_octave(frames: Tensor, kernels: Tensor, widths: list[int]) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from melfront.config.plan import FrameFields, FramePlan
-from melfront.portable.export import at_least, is_empty
+from melfront.portable.export import at_least, irfft_by_products, is_empty, is_onnx, narrow_samples
 from melfront.portable.framing import frame_counts, within
 
 
@@ -35,7 +35,11 @@ def _frames_from(spectrum: Tensor, n_fft: int) -> Tensor:
     Each FFT library treats an imaginary part there in its own way, so it is dropped first."""
     real, imag = spectrum.unbind(-1)
     is_complex = 2 * torch.arange(spectrum.shape[2], device=spectrum.device) % n_fft != 0
-    return torch.fft.irfft(torch.complex(real, torch.where(is_complex, imag, 0.0)), n_fft)
+    imag = torch.where(is_complex, imag, 0.0)
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if is_onnx():
+            return irfft_by_products(torch.stack([real, imag], -1), n_fft)
+    return torch.fft.irfft(torch.complex(real, imag), n_fft)
 
 
 @torch.jit.script_if_tracing
@@ -61,5 +65,5 @@ def inverse_spectrum(
     signal = torch.where(covered, overlap_add(frames, plan.hop) / torch.where(covered, overlap, 1.0), 0.0)
     # Window 0 starts at sample -lead.
     signal = pad(signal, [max(-plan.lead, 0), at_least(length + plan.lead - signal.shape[1], 0)])
-    wave = signal.narrow(1, max(plan.lead, 0), length)
+    wave = narrow_samples(signal, max(plan.lead, 0), length)
     return wave.contiguous() if lengths is None else torch.where(within(lengths, length), wave, 0.0)

@@ -68,13 +68,21 @@ def test_a_sequential_of_single_steps():
     assert max_error(melfront.from_torchaudio(chain, learnable=True)(clip()), chain(clip())) < 5e-3
 
 
+@pytest.mark.parametrize("options", [{}, {"normalized": True, "win_length": 300, "hop_length": 100}, {"pad": 7}])
+def test_the_complex_spectrum_and_its_inverse(options):
+    forth, back = transforms.Spectrogram(power=None, **options), transforms.InverseSpectrogram(**options)
+    wave = clip()[:4000]
+    torch.testing.assert_close(melfront.from_torchaudio(forth)(wave), forth(wave), rtol=0, atol=2e-5)
+    masked = forth(wave) * torch.linspace(0, 1, 201)[:, None]
+    assert max_error(melfront.from_torchaudio(back)(masked, length=4000), back(masked, 4000)) < 1e-6
+
+
 def test_what_cannot_be_honoured_is_named():
     edited = transforms.MelSpectrogram(n_mels=40)
     edited.mel_scale.fb[5] *= 2
     for transform, name in (
         (transforms.MelSpectrogram(pad_mode="circular"), "pad_mode"),
         (edited, "fb"),
-        (transforms.Spectrogram(power=None), "power=None"),
         (transforms.Spectrogram(onesided=False), "onesided"),
         (transforms.LFCC(), "LFCC"),
         (nn.Sequential(transforms.MelSpectrogram(), transforms.TimeMasking(5)), "TimeMasking"),

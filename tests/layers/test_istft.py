@@ -9,7 +9,9 @@ import torch
 from torch import nn
 
 import melfront
+from examples import denoise_stream
 from melfront import ISTFT, STFT, Stream, StreamStep
+from tests.helpers import clip
 
 FRAMINGS = ["center", "valid", "snip", "midpoint", "cover", "causal", "same"]
 SMALL = {"n_fft": 64, "hop_length": 16}
@@ -296,3 +298,12 @@ def test_a_scripted_step_equals_one_call():
         piece, state = step(chunk, state, index == 11)
         pieces.append(piece)
     assert_close(torch.cat(pieces, 1), both(wave))
+
+
+def test_the_denoising_example_equals_its_offline_form_and_removes_noise():
+    clean = clip()[:16000]
+    hiss = noise(16000) * 10 * clean.std()
+    profile = denoise_stream.noise_power(noise(4000, seed=1) * 10 * clean.std())
+    result = torch.cat(list(denoise_stream.denoise_chunks((clean + hiss).split(160), profile)))
+    assert_close(result, denoise_stream.denoise(clean + hiss, profile))
+    assert (result - clean).square().sum() < 0.25 * hiss.square().sum()
