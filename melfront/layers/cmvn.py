@@ -111,8 +111,8 @@ class CMVN(Stage):
         table = statistics(piece[: self.rows or None].t().cpu().numpy() for piece in read())
         if not table[0, -1]:
             return nn.Identity()
-        options = {"variance": self.variance, "rows": self.config.rows}
-        return CMVN(**_moments(table, self.config), **options, backend=self.backend)
+        options: dict[str, Any] = {"variance": self.variance, "rows": self.config.rows, "backend": self.backend}
+        return CMVN(**_moments(table, self.config), **options)
 
     def extra_repr(self) -> str:
         scope = f"window={self.window}" if self.window else "per item" if self.config.mean is None else "fixed"

@@ -46,7 +46,7 @@ class LogCompression(FramewiseStage):
             return self
         peak = max((float(piece.max()) for piece in read() if piece.numel()), default=0.0)
         floor = max(config.log_floor, (peak + config.log_offset) * 10 ** (-config.top_db / 10))
-        return LogCompression(**config.options() | {"top_db": None, "log_floor": min(floor, 1e30)})
+        return LogCompression(**config.replace(top_db=None, log_floor=min(floor, 1e30)).options())
 
     def extra_repr(self) -> str:
         return f"log={self.config.log!r}, log_floor={self.config.log_floor:g}, top_db={self.config.top_db}"

@@ -53,7 +53,7 @@ class CompatibleModule(ConstantKeeper):
     def __init__(self, config: Any) -> None:
         super().__init__()
         self.config = config
-        self._stage_kinds: dict[str, type] = {}  # of a front-end's own stages, by their attributes
+        self._stage_kinds: dict[str, type[nn.Module]] = {}  # of a front-end's own stages, by their attributes
         self._pickle_version = old_pickles.VERSION
         self._option_names = list(config.options())
 
