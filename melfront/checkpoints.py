@@ -54,7 +54,11 @@ def load_learned(module: nn.Module, path: str | os.PathLike[str]) -> None:
     _, front_end, stages = chain_of(module)
     banks = {key: values for key, values in found.items() if key.endswith(".filterbank.offsets")}
     wanted: list[tuple[nn.Module, dict[str, torch.Tensor], tuple[int, ...]]] = [
-        (stage, {k: v for k, v in found.items() if k.endswith(".offsets") and v.dim() == 2}, stage.get_parameter("offsets").shape)
+        (
+            stage,
+            {k: v for k, v in found.items() if k.endswith(".offsets") and v.dim() == 2},
+            stage.get_parameter("offsets").shape,
+        )
         for stage in stages
         if getattr(stage, "learnable", False)
     ]

@@ -86,15 +86,27 @@ def _mel(front_end: FrontEnd, features: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def to_mel(front_end: FrontEnd, features: Tensor) -> Tensor:
-    """The mel spectrogram, (..., n_mels, frames), behind this front-end's features. A short DCT smooths it."""
+    """The mel spectrogram behind a front-end's features: (..., n_features, frames) -> (..., n_mels, frames).
+
+    If there are fewer coefficients than bands, the result is a smoothed version of the original.
+
+    >>> mfcc = melfront.MFCC(16000)
+    >>> melfront.to_mel(mfcc, mfcc(0.1 * torch.randn(4000))).shape
+    torch.Size([40, 26])
+    """
     return _mel(*_with_float64(front_end, features))[0].to(as_features(features).dtype).to(features.device)
 
 
 @torch.no_grad()
 def to_waveform(front_end: FrontEnd, features: Tensor, *, length: int | None = None, n_iter: int = 32) -> Tensor:
-    """A waveform, (..., length), with about these features, by Griffin-Lim from random phases.
+    """A waveform that has about these features: (..., n_features, frames) -> (..., length).
 
-    Features with neither c0 nor an energy do not hold the level; the result is then scaled to a peak of 0.5.
+    The phases are found by Griffin-Lim, from random ones. Features with neither c0 nor an energy row do not hold the
+    level, so the result is then scaled to a peak of 0.5.
+
+    >>> mfcc = melfront.MFCC(16000)
+    >>> melfront.to_waveform(mfcc, mfcc(0.1 * torch.randn(4000)), length=4000).shape
+    torch.Size([4000])
     """
     griffinlim = require_torchaudio("functional").griffinlim
     device, (front_end, features) = as_features(features).device, _with_float64(front_end, features)

@@ -45,7 +45,12 @@ def _describe(layer: Any) -> dict[str, Any]:
 
 
 def to_json(module: nn.Module) -> str:
-    """A layer or a Pipeline, with every option spelled out and its learned values."""
+    """A layer or a Pipeline as JSON text, with every option spelled out, and with its learned values.
+
+    >>> import json
+    >>> json.loads(melfront.to_json(melfront.MFCC(16000)))["layers"][0]["options"]["n_fft"]
+    512
+    """
     layers = [module]
     if isinstance(module, Pipeline | nn.Sequential):
         layers = chain_of(module).layers
@@ -86,7 +91,11 @@ def _rebuild(entry: Any) -> list[Any]:
 
 
 def from_json(text: str | bytes) -> Any:
-    """The layer that `to_json` described, or the Pipeline if there are several."""
+    """The layer that `to_json` described, or the Pipeline if it described several.
+
+    >>> melfront.from_json(melfront.to_json(melfront.preset("nemo")))(torch.zeros(2, 16000)).shape
+    torch.Size([2, 80, 100])
+    """
     record = parse_json(text, "the config")
     check_version(record, FORMAT, VERSION)
     if not isinstance(record.get("layers"), list) or not record["layers"]:

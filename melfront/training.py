@@ -9,9 +9,12 @@ from melfront.layers.filterbank import MelFilterbank
 
 
 def parameter_groups(model: nn.Module, **front_end_options: Any) -> list[dict[str, Any]]:
-    """Two optimiser groups: the rest of the model, then melfront's layers with options of their own.
+    """Two parameter groups for an optimiser: the rest of the model, and then melfront's layers with these options.
 
-    >>> torch.optim.AdamW(parameter_groups(model, lr=1e-2, weight_decay=0), lr=1e-3)
+    >>> model = torch.nn.Sequential(melfront.MFCC(16000, learnable=True), torch.nn.Conv1d(13, 4, 3))
+    >>> optimiser = torch.optim.AdamW(melfront.parameter_groups(model, lr=0.01, weight_decay=0), lr=0.001)
+    >>> [group["lr"] for group in optimiser.param_groups]
+    [0.001, 0.01]
     """
     ours = {id(p) for layer in model.modules() if isinstance(layer, Layer) for p in layer.parameters()}
     return [
@@ -21,7 +24,14 @@ def parameter_groups(model: nn.Module, **front_end_options: Any) -> list[dict[st
 
 
 def freeze(model: nn.Module) -> nn.Module:
-    """Turn every learnable filterbank in `model` into a fixed one, in place, and return `model`."""
+    """Stop every learnable filterbank in `model` from learning, in place, and return `model`.
+
+    The centres stay where they are, and the `state_dict` keeps them.
+
+    >>> mfcc = melfront.freeze(melfront.MFCC(16000, learnable=True))
+    >>> list(mfcc.parameters()), list(mfcc.state_dict())
+    ([], ['filterbank.offsets'])
+    """
     for layer in model.modules():
         if isinstance(layer, MelFilterbank):
             layer.freeze()

@@ -14,9 +14,11 @@ from melfront.portable.products import matmul
 
 @documented(RateOption, CQTOptions, BackendOption)
 class Chroma(Transform):
-    """(..., samples) -> (..., 12, frames): constant-Q power summed by pitch class, from C (130.8 Hz) to B.
+    """Constant-Q power summed by pitch class, from C to B: (..., samples) -> (..., 12, frames). It is not normalised.
 
-    It is not normalised.
+    >>> a4 = torch.sin(2 * torch.pi * 440 * torch.arange(22050) / 22050)
+    >>> int(melfront.Chroma(22050)(a4).sum(-1).argmax())  # C is 0, so A is 9
+    9
     """
 
     config: CQTConfig

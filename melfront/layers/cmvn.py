@@ -21,7 +21,15 @@ from melfront.portable.framing import keep_frames
 
 @documented(CMVNOptions, BackendOption)
 class CMVN(Stage):
-    """(..., rows, frames) -> the same shape. With no arguments, each row of each item gets mean 0 and variance 1."""
+    """Mean and variance normalisation: (..., rows, frames) -> the same shape.
+
+    With no arguments, each row of each item gets a mean of 0 and a variance of 1. `window` takes the statistics over a
+    sliding window instead, and `mean` and `std` fix them.
+
+    >>> melfront.CMVN()(torch.tensor([[1.0, 3.0], [10.0, 50.0]]))
+    tensor([[-1.,  1.],
+            [-1.,  1.]])
+    """
 
     config: CMVNConfig
     moments: Tensor

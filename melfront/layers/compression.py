@@ -17,7 +17,11 @@ from melfront.portable.framing import keep_frames
 
 @documented(LogOptions, BackendOption)
 class LogCompression(FramewiseStage):
-    """(..., bands, frames) -> the same shape, in dB by default. `top_db` is measured from each item's own peak."""
+    """The logarithm, in dB by default: (..., bands, frames) -> the same shape. `top_db` is from each item's peak.
+
+    >>> melfront.LogCompression(top_db=30)(torch.tensor([[100.0, 1.0, 0.0]])).round().int().tolist()
+    [[20, 0, -10]]
+    """
 
     config: LogConfig
     plan: LogPlan

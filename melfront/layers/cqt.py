@@ -18,6 +18,9 @@ class CQT(Transform):
 
     Bin k at f Hz is |sum_m x[m] w[m] exp(-2 pi i f m / sample_rate)| / N over a window w of N samples, Q periods
     long. Frame t is centred on sample t * hop_length, with zeros beyond the ends.
+
+    >>> melfront.CQT(22050, n_octaves=4, bins_per_octave=12, hop_length=512)(torch.zeros(2, 22050)).shape
+    torch.Size([2, 48, 44])
     """
 
     config: CQTConfig

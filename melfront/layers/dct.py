@@ -14,7 +14,11 @@ from melfront.portable.framing import keep_frames
 
 @documented(BandsOption, CoefficientsOption, DCTOptions, BackendOption)
 class DCT(FramewiseStage):
-    """(..., n_mels, frames) -> (..., n_mfcc, frames): the DCT-II, orthonormal by default."""
+    """The DCT-II across bands, orthonormal by default: (..., n_mels, frames) -> (..., n_mfcc, frames).
+
+    >>> melfront.DCT(n_mels=40, n_mfcc=13)(torch.zeros(2, 40, 100)).shape
+    torch.Size([2, 13, 100])
+    """
 
     config: DCTConfig
     basis: Tensor

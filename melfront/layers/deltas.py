@@ -14,7 +14,13 @@ from melfront.portable.deltas import append_deltas
 
 @documented(DeltasOptions, BackendOption)
 class Deltas(Stage):
-    """(..., rows, frames) -> (..., rows * (order + 1), frames): the input, its deltas, their deltas ..."""
+    """Appends time derivatives to the features: (..., rows, frames) -> (..., rows * (order + 1), frames).
+
+    The input comes first, then its deltas, and then the deltas of those.
+
+    >>> melfront.Deltas(order=1, window=1)(torch.tensor([[0.0, 2.0, 4.0, 6.0]])).tolist()
+    [[0.0, 2.0, 4.0, 6.0], [1.0, 2.0, 2.0, 1.0]]
+    """
 
     config: DeltasConfig
     plan: DeltasPlan

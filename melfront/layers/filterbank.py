@@ -27,10 +27,14 @@ class _Built(NamedTuple):
 
 @documented(RateOption, FFTSizeOption, BandsOption, FilterbankOptions, BackendOption)
 class MelFilterbank(FramewiseStage):
-    """(..., n_fft // 2 + 1, frames) -> (..., n_mels, frames).
+    """Triangular filters on a power spectrogram: (..., n_fft // 2 + 1, frames) -> (..., n_mels, frames).
 
     With `learnable=True` the parameter `offsets` moves the centres. A frozen bank keeps it as a buffer. The
     buffer `weights` is always the fixed bank; `matrix()` gives the filters where the offsets put them.
+
+    >>> bank = melfront.MelFilterbank(16000, n_fft=512, n_mels=40)
+    >>> bank(torch.zeros(2, 257, 100)).shape, bank.matrix().shape
+    (torch.Size([2, 40, 100]), torch.Size([40, 257]))
     """
 
     __jit_ignored_attributes__ = [*FramewiseStage.__jit_ignored_attributes__, "_last_built"]

@@ -15,9 +15,15 @@ from melfront.layers.front_end import FrontEnd
 
 @documented(FrontEndOptions)
 class MFCC(FrontEnd):
-    """(..., samples) -> (..., n_mfcc, frames), for floats in [-1, 1] or int16.
+    """Mel-frequency cepstral coefficients: (..., samples) -> (..., n_mfcc, frames).
 
-    Its stages are the modules `stft`, `filterbank`, `compression` and `dct`.
+    The waveform is floats in [-1, 1], or int16. For a padded batch, pass each item's number of samples as `lengths`.
+    The four stages are the modules `stft`, `filterbank`, `compression` and `dct`.
+
+    >>> mfcc = melfront.MFCC(16000)
+    >>> features, frame_lengths = mfcc.forward_with_lengths(torch.zeros(2, 16000), torch.tensor([16000, 9000]))
+    >>> features.shape, frame_lengths.tolist()
+    (torch.Size([2, 13, 101]), [101, 57])
     """
 
     stage_names = ("stft", "filterbank", "compression", "energy", "dct")
@@ -53,7 +59,11 @@ class MFCC(FrontEnd):
 
 @documented(RateOption, BandsOption, LogMelOptions)
 class LogMel(FrontEnd):
-    """(..., samples) -> (..., n_mels, frames): dB in each band. It is `MFCC` without the DCT."""
+    """The log-mel spectrogram, in dB by default: (..., samples) -> (..., n_mels, frames). It is `MFCC` without the DCT.
+
+    >>> melfront.LogMel.preset("kaldi", n_mels=80)(torch.zeros(2, 16000)).shape
+    torch.Size([2, 80, 98])
+    """
 
     stage_names = ("stft", "filterbank", "compression", "energy")
 
@@ -69,7 +79,11 @@ class LogMel(FrontEnd):
 
 @documented(RateOption, BandsOption, MelSpectrogramOptions)
 class MelSpectrogram(FrontEnd):
-    """(..., samples) -> (..., n_mels, frames): the power in each band. It is `LogMel` without the logarithm."""
+    """The power in each mel band: (..., samples) -> (..., n_mels, frames). It is `LogMel` without the logarithm.
+
+    >>> melfront.MelSpectrogram(16000, n_mels=64)(torch.zeros(2, 16000)).shape
+    torch.Size([2, 64, 101])
+    """
 
     stage_names = ("stft", "filterbank")
 

@@ -18,7 +18,13 @@ from melfront.portable.pad_frames import pad_frames, padded_count, padded_counts
 
 @documented(FrameCountOption, PadFramesOptions, BackendOption)
 class PadFrames(Stage):
-    """(..., rows, frames) -> (..., rows, padded frames). An item's padding counts as its own frames from here on."""
+    """Cuts or pads each item to a number of frames, or to a multiple: (..., rows, frames) -> (..., rows, new frames).
+
+    Later stages count the added frames as the item's own, unless `keep_lengths` is set.
+
+    >>> melfront.PadFrames(multiple=4, fill=-1)(torch.tensor([[1.0, 2.0, 3.0]])).tolist()
+    [[1.0, 2.0, 3.0, -1.0]]
+    """
 
     config: PadFramesConfig
     plan: PadPlan

@@ -22,7 +22,14 @@ _REACH = 6.0  # how far a learned setting can move, in logits; for the bias, in 
 
 @documented(FrameRateOptions, PCENOptions, BackendOption)
 class PCEN(Stage):
-    """(..., bands, frames) -> the same shape; it takes the place of the logarithm, and equals `librosa.pcen`."""
+    """Per-channel energy normalisation: (..., bands, frames) -> the same shape.
+
+    It takes the place of the logarithm, so it follows a `MelSpectrogram`. It gives the values of `librosa.pcen`.
+
+    >>> chain = melfront.Pipeline(melfront.MelSpectrogram(16000), melfront.PCEN(16000))
+    >>> chain(torch.zeros(2, 16000)).shape
+    torch.Size([2, 40, 101])
+    """
 
     __constants__ = ["learnable"]
     config: PCENConfig

@@ -20,13 +20,16 @@ from melfront.torch_private import is_hooked
 
 
 class Pipeline(nn.Module):
-    """Like nn.Sequential, but the items' lengths follow from stage to stage.
-
-    >>> Pipeline(MFCC(16000), Deltas(), CMVN(), nn.Dropout(0.1))(waveform, lengths)
+    """Runs layers in order, and passes each item's length from one to the next: (..., samples) -> (..., rows, frames).
 
     It holds one front-end. `waveform_stages` are the modules before that, and `stages` the ones after it. A stage of
-    your own can define `forward_with_lengths(x, lengths)`, and return its result with the new lengths. A Pipeline in
-    place of the front-end, as many presets are, is continued.
+    your own can define `forward_with_lengths(x, lengths)`, and return its result with the new lengths. If you give a
+    Pipeline in place of the front-end, as many presets are, the other stages are added around its own.
+
+    >>> chain = melfront.Pipeline(melfront.Resample(48000, 16000), melfront.MFCC(16000), melfront.Deltas())
+    >>> features, frame_lengths = chain.forward_with_lengths(torch.zeros(2, 48000), torch.tensor([48000, 24000]))
+    >>> features.shape, frame_lengths.tolist()
+    (torch.Size([2, 39, 101]), [101, 51])
     """
 
     __jit_ignored_attributes__ = ["_adapted"]

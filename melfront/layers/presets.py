@@ -33,12 +33,13 @@ def later_stages(name: str) -> list[nn.Module]:
 
 
 def preset(name: str, **overrides: Unpack[FrontEndOptions]) -> FrontEnd | Pipeline:
-    """What the original of this name computes: a `LogMel` or an `MFCC`, in a `Pipeline` if it has later steps.
+    """A known model's or program's whole front-end, by name: (..., samples) -> (..., rows, frames).
 
-    Keywords override the front-end's options (see `MFCC`), and `n_mfcc` makes any preset an `MFCC`.
-    The command `melfront presets` lists the names.
+    The result is a `LogMel` or an `MFCC`, inside a `Pipeline` if the original has steps after that. Keywords override
+    the front-end's options (see `MFCC`), and `n_mfcc` makes any preset an `MFCC`. `melfront presets` lists the names.
 
-    >>> preset("nemo", n_mels=128)(waveform, lengths)
+    >>> melfront.preset("nemo", n_mels=128)(torch.zeros(2, 16000)).shape
+    torch.Size([2, 128, 100])
     """
     is_cepstral = presets.find(name).layer == "MFCC" or "n_mfcc" in overrides
     is_resized = overrides.keys() - {"backend", "learnable"}

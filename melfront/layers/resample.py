@@ -106,7 +106,7 @@ def _new_lengths(
 class Resample(_Resampler):
     """(..., samples) -> (..., ceil(samples * new_freq / orig_freq)), with torchaudio's arguments and values.
 
-    >>> Resample(44100, 16000)(torch.zeros(2, 44100)).shape
+    >>> melfront.Resample(44100, 16000)(torch.zeros(2, 44100)).shape
     torch.Size([2, 16000])
     """
 
@@ -206,7 +206,9 @@ class SpeedPerturb(_Resampler):
 
     The first of several axes counts the items, and an item's channels share its speed. In `eval()` it does nothing.
 
-    >>> perturbed, new_lengths = SpeedPerturb((0.9, 1.0, 1.1)).forward_with_lengths(torch.zeros(2, 16000))
+    >>> perturbed, new_lengths = melfront.SpeedPerturb(factors=[0.9]).forward_with_lengths(torch.zeros(2, 16000))
+    >>> new_lengths.tolist()
+    [17778, 17778]
     """
 
     config: SpeedPerturbConfig

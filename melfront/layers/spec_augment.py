@@ -20,7 +20,8 @@ class SpecAugment(Stage):
     A mask's width is drawn evenly from 0 to its limit, and its start from the places where it fits within the item's
     own frames. In `eval()` the layer does nothing.
 
-    >>> SpecAugment(time_masks=2, time_width=40, fill="mean")(torch.randn(2, 80, 300), torch.tensor([300, 120])).shape
+    >>> augment = melfront.SpecAugment(time_masks=2, time_width=40, fill="mean")
+    >>> augment(torch.randn(2, 80, 300), torch.tensor([300, 120])).shape
     torch.Size([2, 80, 300])
     """
 

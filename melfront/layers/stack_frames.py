@@ -17,7 +17,13 @@ from melfront.portable.stack_frames import stack_counts, stack_frames
 
 @documented(StackSizeOptions, StackFramesOptions, BackendOption)
 class StackFrames(Stage):
-    """(..., rows, frames) -> (..., size * rows, stacks): stack u holds the `size` frames from u * stride - left."""
+    """Joins neighbouring frames into one: (..., rows, frames) -> (..., size * rows, stacks).
+
+    Stack u holds the `size` frames that start at frame u * stride - left.
+
+    >>> melfront.StackFrames(2)(torch.tensor([[1.0, 2.0, 3.0, 4.0]])).tolist()
+    [[1.0, 3.0], [2.0, 4.0]]
+    """
 
     config: StackFramesConfig
     plan: StackPlan

@@ -85,7 +85,13 @@ def _plot(results: Results, names: list[str], out: Path) -> None:
 def compare_codecs(
     pieces: Iterable[study.Piece], out: str | os.PathLike[str], presets: Sequence[str] = study.PAPER_PRESETS
 ) -> None:
-    """Write r2.csv, ks.csv and their figures to the folder `out`. A piece is (name, samples, rate)."""
+    """Measure how much MP3 changes each MFCC, and write r2.csv, ks.csv and their figures to the folder `out`.
+
+    A piece is its name, its mono samples as an array of the shape (samples,), and their rate.
+
+    >>> noise = (0.1 * torch.randn(5 * 44100)).numpy()
+    >>> melfront.music.compare_codecs([("noise", noise, 44100)], "codecs", presets=["htk"])
+    """
     require("matplotlib", "music")
     names, folder = study.checked_presets(presets, 1), Path(out)
     results = study.mean_over_pieces(pieces, lambda samples, rate: _measure(samples, rate, names))

@@ -45,7 +45,13 @@ def is_silent(power: Tensor, loudest: Tensor) -> Tensor:
 
 
 def segment_features(waveform: Tensor, profile: Profile = "pcp") -> Tensor:
-    """(..., samples) at 11,025 Hz -> (..., 36): the means over each segment. For a model, pass its `profile`."""
+    """The chord recogniser's features, averaged over each segment: (..., samples) at 11,025 Hz -> (..., 36).
+
+    If they are for a `ChordModel`, pass that model's `profile`.
+
+    >>> melfront.music.segment_features(0.1 * torch.randn(3, 11025)).shape
+    torch.Size([3, 36])
+    """
     return frame_features(waveform, profile)[0].mean(-1)
 
 

@@ -62,7 +62,13 @@ def _plot(results: Results, names: list[str], out: Path) -> None:
 def compare_implementations(
     pieces: Iterable[study.Piece], out: str | os.PathLike[str], presets: Sequence[str] = study.PAPER_PRESETS
 ) -> None:
-    """Write pairs.csv, conditional.csv and three figures to the folder `out`. A piece is (name, samples, rate)."""
+    """Measure how well presets' MFCCs agree, and write pairs.csv, conditional.csv and three figures to the folder `out`.
+
+    A piece is its name, its mono samples as an array of the shape (samples,), and their rate.
+
+    >>> noise = (0.1 * torch.randn(5 * 44100)).numpy()
+    >>> melfront.music.compare_implementations([("noise", noise, 44100)], "presets", presets=["htk", "kaldi"])
+    """
     require("matplotlib", "music")
     names, folder = study.checked_presets(presets, 2), Path(out)
     results = study.mean_over_pieces(pieces, lambda samples, rate: _measure(samples, rate, names))

@@ -23,6 +23,12 @@ _LABEL = re.compile(rf"([A-G])([#b]*):?(\w*)(?:\((\*?{_DEGREE}(?:,\*?{_DEGREE})*
 
 
 class Segment(NamedTuple):
+    """A stretch of a piece, from `start` to `end` in seconds, and the name of its chord.
+
+    >>> melfront.music.Segment(0.0, 2.5, "A:min").label
+    'A:min'
+    """
+
     start: float  # seconds
     end: float
     label: str

@@ -25,7 +25,13 @@ _BLOCK = 1 << 18  # samples
 
 @dataclass(frozen=True, eq=False)
 class ChordModel:
-    """Recognises the 24 major and minor chords in mono audio at 11,025 Hz."""
+    """Recognises the 24 major and minor chords in mono audio at 11,025 Hz: (samples,) -> a list of `Segment`.
+
+    >>> seconds = torch.arange(22050) / 11025
+    >>> triad = sum(torch.sin(2 * torch.pi * hz * seconds) for hz in (261.6, 329.6, 392.0)) / 5
+    >>> [segment.label for segment in melfront.music.ChordModel.synthetic().label(triad)]
+    ['C:maj']
+    """
 
     examples: Tensor  # (examples, 36), float64
     chords: Tensor  # each example's place in CHORDS
