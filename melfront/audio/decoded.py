@@ -17,8 +17,13 @@ class AudioError(ValueError):
 class Decoded(NamedTuple):
     rate: int
     channels: int
-    blocks: Iterator[np.ndarray]  # float32, (samples, channels), from the start
+    blocks: Iterator[np.ndarray]  # (samples, channels) of float32, or of int16 if that was asked for, from the start
     blocks_from: Callable[[int], Iterator[np.ndarray]] | None = None  # only where seeking is exact to the sample
+
+
+def as_floats(samples: np.ndarray) -> np.ndarray:
+    """The float32 samples that the decoder would have given in place of int16."""
+    return samples * np.float32(1 / 32768) if samples.dtype == np.int16 else samples
 
 
 def check_limits(rate: int, channels: int, samples: int) -> None:

@@ -21,14 +21,14 @@ class _ForwardReader(soundfile.SoundFile):
         return False  # else soundfile seeks after every read, which costs time
 
 
-def _blocks(sound: soundfile.SoundFile, position: int) -> Iterator[np.ndarray]:
+def _blocks(sound: soundfile.SoundFile, position: int, dtype: str) -> Iterator[np.ndarray]:
     try:
         if 0 < position < sound.frames:
             sound.seek(position)
         while position < sound.frames:
             size = min(sound.frames - position, decoded.BLOCK // sound.channels)
-            block = np.empty((size, sound.channels), np.float32)
-            block = block[: sound.buffer_read_into(block, "float32")]  # `read` adds as much again on a short clip
+            block = np.empty((size, sound.channels), dtype)
+            block = block[: sound.buffer_read_into(block, dtype)]  # `read` adds as much again on a short clip
             if not len(block):
                 raise AudioError(f"it is cut short: {position} of its {sound.frames} samples are there")
             position += len(block)
@@ -44,7 +44,7 @@ def _is_for_libsndfile(sound: soundfile.SoundFile) -> bool:
 
 
 @contextlib.contextmanager
-def open_audio(file: io.FileIO | FileView, is_open_ended: bool) -> Iterator[Decoded | None]:
+def open_audio(file: io.FileIO | FileView, is_open_ended: bool, keep_int16: bool = False) -> Iterator[Decoded | None]:
     """None if libsndfile does not know the format, or the length, or if FFmpeg is the better decoder of it."""
     file.seek(0)
     try:  # never by name, which must play no part
@@ -56,5 +56,6 @@ def open_audio(file: io.FileIO | FileView, is_open_ended: bool) -> Iterator[Deco
             yield None
             return
         check_limits(sound.samplerate, sound.channels, sound.frames)
-        seek = (lambda position: _blocks(sound, position)) if sound.subtype.startswith(_PLAIN_ENCODINGS) else None
-        yield Decoded(sound.samplerate, sound.channels, _blocks(sound, 0), seek)
+        dtype = "int16" if keep_int16 and sound.subtype == "PCM_16" else "float32"
+        seek = (lambda start: _blocks(sound, start, dtype)) if sound.subtype.startswith(_PLAIN_ENCODINGS) else None
+        yield Decoded(sound.samplerate, sound.channels, _blocks(sound, 0, dtype), seek)

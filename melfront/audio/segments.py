@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from melfront.audio import decoded
-from melfront.audio.decoded import AudioError, Decoded
+from melfront.audio.decoded import AudioError, Decoded, as_floats
 from melfront.deleting import nameless_file
 
 _OVERSHOOT = 0.5  # seconds by which a segment may end past its recording, as in Kaldi
 _IN_MEMORY = 1 << 26  # bytes
-_SAMPLE = 4  # bytes
 
 
 def _mono(block: np.ndarray, channel: int | None) -> np.ndarray:
@@ -21,12 +20,13 @@ def _mono(block: np.ndarray, channel: int | None) -> np.ndarray:
         raise AudioError(f"it has no channel {channel}: its {channels} are counted from 0")
     if channel is not None or channels == 1:
         return np.ascontiguousarray(block[:, channel or 0])
+    block = as_floats(block)
     with np.errstate(over="ignore", invalid="ignore"):  # `_finite` names these
         return sum(block.T[1:], block[:, 0]) / np.float32(channels)  # `mean` is slow along so short an axis
 
 
 def _finite(samples: np.ndarray) -> np.ndarray:
-    if not np.isfinite(samples).all():
+    if samples.dtype != np.int16 and not np.isfinite(samples).all():
         raise AudioError("it holds samples that are NaN or infinite")
     return samples
 
@@ -65,6 +65,7 @@ class Segments:
         self._audio, self._blocks, self._channel = audio, audio.blocks, channel
         self._kept = nameless_file(scratch, in_memory=_IN_MEMORY)
         self._first = self._end = 0  # `_kept` holds these samples of the recording
+        self._type: np.dtype = np.dtype(np.float32)  # of those samples
         self._fault: AudioError | None = None
 
     def close(self) -> None:
@@ -85,12 +86,12 @@ class Segments:
         _check_inside(start, stop, position, self.rate)
 
     def _keep(self, index: int, samples: np.ndarray) -> None:
-        self._kept.seek(_SAMPLE * index)
+        self._kept.seek(self._type.itemsize * index)
         self._kept.write(samples.data)
 
     def _kept_samples(self, position: int, count: int) -> np.ndarray:
-        self._kept.seek(_SAMPLE * (position - self._first))
-        return np.frombuffer(bytearray(self._kept.read(_SAMPLE * count)), np.float32)
+        self._kept.seek(self._type.itemsize * (position - self._first))
+        return np.frombuffer(bytearray(self._kept.read(self._type.itemsize * count)), self._type)
 
     def _decode_more(self) -> bool:
         if self._fault:  # the decoder has stopped, and that must not pass for the recording's end
@@ -102,6 +103,7 @@ class Segments:
         except AudioError as error:
             self._fault = error
             raise
+        self._type = samples.dtype
         self._keep(self._end - self._first, samples)
         self._end += len(samples)
         return True

@@ -58,7 +58,7 @@ def extract(
     prune: Annotated[bool, _input_option("Delete the items that no input lists any more.", "--prune")] = False,
     jobs: Annotated[int | None, Option("--jobs", "-j", help="Worker processes; by default one a core.")] = None,
     device: Annotated[
-        str | None, Option(help="Where to compute: cpu, cuda, cuda:1 ... By default cpu, or cuda for a GPU back end.")
+        str | None, Option(help="cpu, cuda, cuda:0,cuda:1 or cuda:all. By default cpu, or cuda for a GPU back end.")
     ] = None,
     backend: Annotated[str | None, Option(help="auto, portable, numba, cuda or triton.")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a dask scheduler to run on.")] = None,

@@ -1,13 +1,16 @@
 """Features of many short clips at once."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
 import torch
+from torch import nn
 
 from melfront.layers.base import traits_of
 from melfront.layers.pipeline import chain_of, split_stages
+from melfront.storage import from_json
 
 _MAX_PADDING = 1.25  # a batch's longest clip over its shortest
 _USUAL_VALUES = 8  # for each sample, in the widest stage: the sizes of batches and blocks allow for so many
@@ -19,6 +22,12 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
         words in str(error).lower() for words in _NO_MEMORY
     )
+
+
+def module_of(config: str) -> nn.Module:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the caller has seen them, on building this same module
+        return from_json(config)
 
 
 def _widest_frame(module: Any) -> int:
@@ -79,8 +88,8 @@ class Batcher:
         if len(clips) == 1 and self.device.type == "cpu":
             padded = torch.from_numpy(clips[0]).unsqueeze(0)
         else:
-            padded = torch.empty(len(clips), len(clips[0]), dtype=torch.float32, pin_memory=self.device.type == "cuda")
+            padded = torch.empty(len(clips), len(clips[0]), dtype=torch.float32)
             for row, clip in zip(padded.numpy(), clips):
                 row[: len(clip)] = clip  # the padding is never read
-        features = self.module(padded.to(self.device, non_blocking=True), lengths).cpu().numpy()
+        features = self.module(padded.to(self.device), lengths).cpu().numpy()
         return [rows[:, :count].T for rows, count in zip(features, self.module.frame_lengths(lengths).tolist())]

@@ -5,7 +5,7 @@ import contextlib
 import itertools
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from melfront.corpus.items import Item
 from melfront.corpus.sources import Sources
 
 Clip = np.ndarray | AudioError | None  # the samples, or why there are none, or None if they are too many
-Reader = Callable[[Sources, Item], Clip]
+Read = TypeVar("Read")
 _RUN_SECONDS = 30
 
 
@@ -27,7 +27,7 @@ def gather(blocks: Iterator[np.ndarray], longest: int) -> Clip:
                 return None
     except AudioError as error:
         return error
-    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, np.float32), *parts])
+    return parts[0] if len(parts) == 1 else np.concatenate(parts or [np.zeros(0, np.float32)])
 
 
 def _read_in_order(item: Item) -> Any:
@@ -49,8 +49,10 @@ def _runs(items: list[Item]) -> Iterator[list[Item]]:
             yield run
 
 
-def read_ahead(items: list[Item], read: Reader, new_sources: Callable[[], Sources], threads: int) -> Generator[Clip]:
-    def read_run(sources: Sources, run: list[Item]) -> list[Clip]:
+def read_ahead(
+    items: list[Item], read: Callable[[Sources, Item], Read], new_sources: Callable[[], Sources], threads: int
+) -> Generator[Read]:
+    def read_run(sources: Sources, run: list[Item]) -> list[Read]:
         return [read(sources, item) for item in run]
 
     with contextlib.ExitStack() as stack:
@@ -59,7 +61,7 @@ def read_ahead(items: list[Item], read: Reader, new_sources: Callable[[], Source
             lanes.append((ThreadPoolExecutor(1), stack.enter_context(contextlib.closing(new_sources()))))
             stack.callback(lanes[-1][0].shutdown, cancel_futures=True)
         turns: dict[Any, int] = {}
-        ahead: collections.deque[Future[list[Clip]]] = collections.deque()
+        ahead: collections.deque[Future[list[Read]]] = collections.deque()
         for run in _runs(items):
             thread, sources = lanes[turns.setdefault(_read_in_order(run[0]), len(turns)) % len(lanes)]
             ahead.append(thread.submit(read_run, sources, run))

@@ -1,28 +1,18 @@
 """Cutting a run's work into shards, handing them to workers, and recording what comes back."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 
-import torch
-
 from melfront.corpus.cluster import Cluster
+from melfront.corpus.devices import gpus_of, is_gpu
 from melfront.corpus.items import Item, Summary
-from melfront.corpus.processes import Processes, usable_processes
+from melfront.corpus.processes import Feeders, Processes, can_have_children, usable_processes
 from melfront.corpus.shard import Settings, warm_up
 from melfront.corpus.store.journal import Journal
 from melfront.corpus.workers import Shard, Workers, available_cores, run_shards
 from melfront.messages import warn
 
 _SHARD_ITEMS, _SHARD_BYTES = 256, 1 << 26  # about the most work that a kill can undo, for each worker
-
-
-def check_device(device: str | torch.device, is_local: bool) -> str:
-    try:
-        parsed = torch.device(device)
-        if is_local:
-            torch.zeros(1, device=parsed).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"device={str(device)!r} cannot be used: {str(error).splitlines()[0]}") from None
-    return str(parsed)
 
 
 def _shards(journal: Journal, width: int) -> Iterator[Shard]:
@@ -41,22 +31,38 @@ def _shards(journal: Journal, width: int) -> Iterator[Shard]:
         yield items, size
 
 
+def _start(
+    settings: Settings, jobs: int, scheduler: str | None, items: int, stack: contextlib.ExitStack
+) -> tuple[Settings, Workers | None]:
+    """The workers, which `stack` will stop, or None if this process does the work."""
+    with_threads = settings._replace(decoders=jobs)
+    workers: Workers
+    if scheduler is not None:
+        workers = Cluster(settings if settings.device == "cpu" else with_threads, scheduler)
+    elif is_gpu(settings.device) and can_have_children():
+        gpus = gpus_of(settings.device)[:items]
+        feeders = stack.enter_context(contextlib.closing(Feeders(settings.config, gpus)))
+        warm_up(settings)
+        processes = min(usable_processes(max(jobs, len(gpus))), items)
+        workers = Processes(settings._replace(feeders=feeders.names), processes)
+    else:
+        warm_up(settings)  # compile once, then fork
+        processes = min(usable_processes(jobs), items) if settings.device == "cpu" else 1
+        if processes == 1:
+            return with_threads if settings.device != "cpu" or available_cores() > 1 else settings, None
+        workers = Processes(settings, processes)
+    stack.callback(workers.close)
+    return settings, workers
+
+
 def compute(
     journal: Journal, settings: Settings, summary: Summary, jobs: int, scheduler: str | None,
     progress: Callable[[Summary], None],
 ) -> None:  # fmt: skip
     count, size = journal.remaining()
-    processes = min(usable_processes(jobs), count) if settings.device == "cpu" else 1
-    if settings.device != "cpu" or (scheduler is None and processes == 1 and available_cores() > 1):
-        settings = settings._replace(decoders=jobs)
-    workers: Workers | None
-    if scheduler is not None:
-        workers = Cluster(settings, scheduler)
-    else:
-        warm_up(settings)  # compile once, then fork
-        workers = Processes(settings, processes) if processes > 1 else None
     cut, example = 0, ""
-    try:
+    with contextlib.ExitStack() as stack:
+        settings, workers = _start(settings, jobs, scheduler, count, stack)
         for outcome, done in run_shards(workers, settings, _shards(journal, workers.width() if workers else 1)):
             journal.record(outcome.written)
             summary.written += len(outcome.written)
@@ -69,9 +75,6 @@ def compute(
             progress(summary)
             if outcome.stopped_by:
                 raise outcome.stopped_by
-    finally:
-        if workers:
-            workers.close()
     if cut:
         warn(
             f"the features have a fixed length, so the ends of longer items are dropped ({cut}), such as {example!r}: "

@@ -1,4 +1,4 @@
-"""Workers on this machine."""
+"""Workers on this machine, and the processes that feed its GPUs."""
 
 import contextlib
 import gc
@@ -8,13 +8,19 @@ import signal
 import sys
 import threading
 import types
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from multiprocessing.connection import wait
+from multiprocessing.connection import Listener, wait
+from typing import Any
 
 import torch
 
+from melfront.corpus import gpu
+from melfront.corpus.batches import module_of
+from melfront.corpus.devices import local_address
+from melfront.corpus.feeder import Feeder
 from melfront.corpus.items import Item
 from melfront.corpus.shard import Outcome, Settings, process, warm_up
 
@@ -54,10 +60,78 @@ def _main_hidden() -> Iterator[None]:
         sys.modules["__main__"] = main
 
 
+def _start_method() -> str:
+    """A process that has used CUDA never forks: the child would inherit a driver without its threads."""
+    return "spawn" if torch.cuda.is_initialized() else _START_METHOD
+
+
+def _starting(method: str) -> contextlib.AbstractContextManager[None]:
+    return _garbage_frozen() if method == "fork" else _main_hidden()
+
+
+def can_have_children() -> bool:
+    """A worker of another pool may have none."""
+    return not multiprocessing.current_process().daemon
+
+
 def usable_processes(jobs: int) -> int:
-    if multiprocessing.current_process().daemon:  # such as a worker of another pool, which may have no children
+    if not can_have_children():
         return 1
     return min(jobs, _MOST_ON_WINDOWS) if sys.platform == "win32" else jobs
+
+
+def _feed(name: str, config: str, open_gpu: Callable[[int], gpu.Gpu], index: int, report: Any) -> None:
+    """A feeder process. It reports why it cannot start, or "" once it listens."""
+    _start_worker()
+    try:
+        feeder = Feeder(module_of(config), open_gpu(index))
+        key = multiprocessing.current_process().authkey
+        listener = Listener(local_address(name), backlog=1024, authkey=key)
+    except Exception as error:
+        report.send(f"{error}".partition("\n")[0] or type(error).__name__)
+        return
+    report.send("")
+    feeder.listen(listener)
+
+
+class Feeders:
+    """A process for each GPU. They outlive a worker's crash, and this process itself never touches a GPU."""
+
+    def __init__(self, config: str, indices: list[int]) -> None:
+        self.names = tuple(uuid.uuid4().hex for _ in indices)
+        self._processes: list[Any] = []
+        try:
+            self._start(config, indices, method := _start_method())
+        except ValueError:
+            if method != "fork":
+                raise
+            self._start(config, indices, "spawn")  # even torch.cuda.is_available() spoils CUDA for a forked child
+
+    def _start(self, config: str, indices: list[int], method: str) -> None:
+        context: Any = multiprocessing.get_context(method)
+        reports = []
+        try:
+            for name, index in zip(self.names, indices):
+                report, theirs = context.Pipe(duplex=False)
+                feeder = context.Process(target=_feed, args=(name, config, gpu.Gpu, index, theirs), daemon=True)
+                with theirs, _starting(method):
+                    feeder.start()
+                self._processes.append(feeder)
+                reports.append(report)
+            for index, report in zip(indices, reports):
+                cause = "its process died as it started"
+                with report, contextlib.suppress(EOFError):
+                    cause = report.recv()
+                if cause:
+                    raise ValueError(f"device='cuda:{index}' cannot be used: {cause}")
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        while self._processes:
+            (feeder := self._processes.pop()).kill()
+            feeder.join()
 
 
 class Processes:
@@ -66,9 +140,10 @@ class Processes:
         self._start()
 
     def _start(self) -> None:
-        self._pool = ProcessPoolExecutor(self._jobs, multiprocessing.get_context(_START_METHOD), _start_worker)
+        self._method = _start_method()
+        self._pool = ProcessPoolExecutor(self._jobs, multiprocessing.get_context(self._method), _start_worker)
         try:
-            with _garbage_frozen() if _START_METHOD == "fork" else _main_hidden():
+            with _starting(self._method):
                 trials = [self._pool.submit(warm_up, self._settings) for _ in range(self._jobs)]
             for trial in trials:
                 trial.result()
@@ -83,7 +158,7 @@ class Processes:
 
     def submit(self, items: list[Item]) -> Future:
         try:
-            with contextlib.nullcontext() if _START_METHOD == "fork" else _main_hidden():
+            with contextlib.nullcontext() if self._method == "fork" else _main_hidden():
                 return self._pool.submit(process, self._settings, items)
         except BrokenProcessPool:
             self._pool.shutdown()

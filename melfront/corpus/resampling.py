@@ -2,8 +2,10 @@
 
 A chain's stages before the front-end run as the file is read, so that batches and blocks see only the front-end and
 what follows it. The first `Resample` is built again for each file's own rate. Without one, soxr resamples.
+On a GPU, the `Resample` layers run on the batch instead.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,6 +17,7 @@ from torch import nn
 from melfront.audio import AudioError
 from melfront.audio.reading import resampled
 from melfront.config.resampling import ResampleConfig
+from melfront.dsp.polyphase import output_count
 from melfront.layers.pipeline import Pipeline, chain_of
 from melfront.layers.resample import Resample
 from melfront.streaming import Stream
@@ -42,6 +45,35 @@ def _layer(config: ResampleConfig, rate: int) -> Resample:
         return Resample(**options).cpu()
     except ValueError as error:
         raise AudioError(f"its rate of {rate} Hz does not suit Resample: {error}") from None
+
+
+class RateChange:
+    """What a chain's `Resample` layers do to audio of one rate. It is false if they do nothing, or there are none."""
+
+    def __init__(self, module: nn.Module, rate: int) -> None:
+        self._steps: list[Any] = []
+        self._backends: list[str] = []
+        for stage in chain_of(module).waveform_stages:
+            if isinstance(stage, Resample) and rate != stage.new_freq:
+                self._steps.append(_layer(stage.config, rate).streaming_step())
+                self._backends.append(stage.backend)
+                rate = stage.new_freq
+
+    def __bool__(self) -> bool:
+        return bool(self._steps)
+
+    def outputs(self, inputs: int) -> int:
+        return functools.reduce(lambda count, step: output_count(count, step.filter), self._steps, inputs)
+
+    def inputs_for_first(self, outputs: int) -> int:
+        """How many samples have a say in so many outputs."""
+        return functools.reduce(lambda count, step: step.inputs_for_first(count), reversed(self._steps), outputs)
+
+    def layers_on(self, device: torch.device) -> list[Resample]:
+        layers = [copy.deepcopy(step.layer).to(device) for step in self._steps]
+        for layer, backend in zip(layers, self._backends):
+            layer.backend = backend
+        return layers
 
 
 def _streamed(layer: Resample, blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:

@@ -10,7 +10,8 @@ from torch import nn
 
 from melfront.audio import MAX_CHANNELS
 from melfront.config.checks import one_of, optional, whole
-from melfront.corpus.compute import check_device, compute
+from melfront.corpus.compute import compute
+from melfront.corpus.devices import check_device
 from melfront.corpus.inputs import Reading
 from melfront.corpus.inputs.archives import release_cursors
 from melfront.corpus.inputs.columns import parse_columns

@@ -4,27 +4,29 @@ import contextlib
 import functools
 import itertools
 import socket
-import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
 
 from melfront.audio import AudioError
-from melfront.corpus.batches import Batcher, is_out_of_memory
+from melfront.audio.decoded import as_floats
+from melfront.corpus.batches import Batcher, is_out_of_memory, module_of
 from melfront.corpus.blocks import Audio, features_in_blocks, first_samples
-from melfront.corpus.clips import Clip, gather, read_ahead
+from melfront.corpus.clips import Clip, Read, gather, read_ahead
+from melfront.corpus.devices import is_gpu
+from melfront.corpus.gpu_batches import Results, Upload
 from melfront.corpus.items import Item
-from melfront.corpus.resampling import Resampler, from_front_end, resampler_of
+from melfront.corpus.links import gpu_batcher
+from melfront.corpus.resampling import RateChange, Resampler, from_front_end, resampler_of
 from melfront.corpus.sources import Sources
 from melfront.corpus.store.folder import SCRATCH, Entry
 from melfront.corpus.store.formats import MatrixFormat
 from melfront.corpus.writer import Writer
-from melfront.storage import from_json
+from melfront.layers.base import Layer
 
 LONG = 1 << 22  # samples; a longer item goes in blocks
 _SMALLEST_BLOCK = 1 << 10  # samples; with memory for less, an item fails
@@ -38,6 +40,7 @@ class Settings(NamedTuple):
     channel: int | None
     working_folder: str
     decoders: int  # threads that decode ahead; none where other processes already fill the cores
+    feeders: tuple[str, ...] = ()  # the names of the processes that feed the GPUs, if the run has started any
 
 
 @dataclass
@@ -49,26 +52,35 @@ class Outcome:
     stopped_by: OSError | None = None  # the output cannot be written at all
 
 
-def _module(config: str) -> nn.Module:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the caller has seen them, on building this same module
-        return from_json(config)
-
-
 @functools.lru_cache(maxsize=4)
 def batcher(config: str, device: str) -> Batcher:
-    return Batcher(from_front_end(_module(config)).to(device).eval(), torch.device(device))
+    """What a worker computes with by itself. Beside a GPU that is the CPU, for frame counts and for long items."""
+    module = from_front_end(module_of(config)).eval()
+    if is_gpu(device):
+        device = "cpu"
+        for layer in module.modules():
+            if isinstance(layer, Layer) and layer.backend in ("cuda", "triton"):
+                layer.backend = "auto"
+    return Batcher(module.to(device), torch.device(device))
 
 
 @functools.lru_cache(maxsize=4)
 def resampler(config: str) -> Resampler:
-    return resampler_of(_module(config))
+    return resampler_of(module_of(config))
+
+
+@functools.lru_cache(maxsize=4)
+def rate_changes(config: str) -> Callable[[int], RateChange]:
+    return functools.lru_cache(maxsize=8)(functools.partial(RateChange, module_of(config)))
 
 
 def warm_up(settings: Settings) -> None:
     """Load the kernels. What goes wrong here is no file's fault."""
     runner = batcher(settings.config, settings.device)
     rate = runner.module.sample_rate
+    if is_gpu(settings.device):  # most such runs never need the CPU's kernels
+        resampler(settings.config), rate_changes(settings.config)
+        return
     list(resampler(settings.config)(iter([np.zeros(256, np.float32)]), 2 * rate, rate))
     if runner.least <= runner.capacity:
         list(runner.features([np.zeros(min(1 << 16, runner.capacity), np.float32)]))
@@ -112,6 +124,7 @@ class _Shard:
             settings.out / SCRATCH,
             settings.working_folder,
             resampler(settings.config),
+            keep_int16=is_gpu(settings.device),
         )
 
     def _blocks(self, sources: Sources, item: Item) -> Iterator[np.ndarray]:
@@ -122,15 +135,15 @@ class _Shard:
         longest = LONG // self._runner.weight
         return gather(self._blocks(sources, item), longest) if self._runner.least <= longest else None
 
-    def _clips(self) -> Generator[Clip]:
+    def _clips(self, read: Callable[[Sources, Item], Read]) -> Generator[Read]:
         if self._settings.decoders:
-            return read_ahead(self._items, self._read, self._new_sources, self._settings.decoders)
-        return (self._read(self._sources, item) for item in self._items)
+            return read_ahead(self._items, read, self._new_sources, self._settings.decoders)
+        return (read(self._sources, item) for item in self._items)
 
     def _write_all(self) -> None:
         held: list[tuple[Item, np.ndarray]] = []
         held_samples = 0
-        with contextlib.closing(self._clips()) as clips:
+        with contextlib.closing(self._clips(self._read)) as clips:
             for item, clip in zip(self._items, clips):
                 if isinstance(clip, AudioError):
                     self._outcome.failed.append((item, str(clip)))
@@ -177,7 +190,60 @@ class _Shard:
             self._outcome.failed.append((item, str(error)))
 
 
+class _GpuShard(_Shard):
+    """Batches go to a GPU's feeder. An item that is too long for one goes in blocks, on this worker's own core."""
+
+    def _write_all(self) -> None:
+        settings = self._settings
+        with (
+            gpu_batcher(settings.config, settings.device, settings.feeders, self._runner) as gpu,
+            contextlib.closing(self._clips(self._read_upload)) as clips,
+        ):
+            for item, clip in zip(self._items, clips):
+                if isinstance(clip, AudioError):
+                    self._outcome.failed.append((item, str(clip)))
+                elif clip is None:
+                    self._write_in_blocks(item, functools.partial(self._blocks, self._sources, item))
+                else:
+                    self._write_results(gpu.add(clip))
+            self._write_results(gpu.finish())
+
+    def _read_upload(self, sources: Sources, item: Item) -> Upload | AudioError | None:
+        try:
+            return self._upload(item, *sources.native_blocks(item))
+        except Exception as error:
+            if isinstance(fault := sources.fault(error), OSError):
+                raise
+            return fault
+
+    def _upload(self, item: Item, rate: int, blocks: Iterator[np.ndarray]) -> Upload | AudioError | None:
+        runner, change = self._runner, rate_changes(self._settings.config)(rate)
+        if not change and rate != runner.module.sample_rate:  # the chain has no Resample
+            blocks, rate = self._resampled(blocks, rate), runner.module.sample_rate
+        if runner.duration:
+            blocks = first_samples(blocks, change.inputs_for_first(runner.duration + 1))
+        longest = LONG // runner.weight
+        samples = gather(blocks, LONG if change else longest) if runner.least <= longest else None
+        if not isinstance(samples, np.ndarray):
+            return samples
+        length = change.outputs(len(samples))
+        if length > longest:
+            return None
+        return Upload(item, samples, rate, min(length, runner.duration + 1) if runner.duration else length)
+
+    def _resampled(self, blocks: Iterable[np.ndarray], rate: int) -> Iterator[np.ndarray]:
+        return resampler(self._settings.config)(map(as_floats, blocks), rate, self._runner.module.sample_rate)
+
+    def _write_results(self, results: Results) -> None:
+        for clip, matrix in results:
+            if matrix is None:
+                self._write_in_blocks(clip.item, functools.partial(self._resampled, [clip.samples], clip.rate))
+            else:
+                self._samples[clip.item.id] = clip.length
+                self._write(clip.item, iter([matrix]))
+
+
 def process(settings: Settings, items: list[Item]) -> Outcome:
     if not (settings.out / SCRATCH).is_dir():
         return Outcome(stopped_by=OSError(f"a worker on {socket.gethostname()} cannot see the folder {settings.out}"))
-    return _Shard(settings, items).run()
+    return (_GpuShard if is_gpu(settings.device) else _Shard)(settings, items).run()

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from melfront.audio import AudioError, decode
-from melfront.audio.decoded import Decoded
+from melfront.audio.decoded import Decoded, as_floats
 from melfront.audio.reading import resampled
 from melfront.audio.segments import Segments, segment, span
 from melfront.corpus.inputs.archives import Archives
@@ -51,8 +51,9 @@ class Sources:
         scratch: Path,
         folder: str,
         resampler: Resampler = resampled,
+        keep_int16: bool = False,
     ) -> None:
-        self._resampler = resampler
+        self._resampler, self._keep_int16 = resampler, keep_int16
         self._sample_rate, self._channel, self._scratch, self._folder = sample_rate, channel, scratch, folder
         self._uses = collections.Counter(item.recording for item in items)
         self._archives = Archives(scratch)
@@ -65,13 +66,17 @@ class Sources:
     def blocks(self, item: Item) -> Iterator[np.ndarray]:
         """Mono samples at the run's rate. The call before this one must have been read as far as it ever will be."""
         try:
-            rate, blocks = self._native_blocks(item)
-            yield from self._resampler(blocks, rate, self._sample_rate)
-        except (AudioError, OSError):
-            raise
-        except Exception as error:  # whatever else a decoder makes of one strange file, the others go on
-            self._close_decoder()
-            raise AudioError(f"it cannot be decoded: {type(error).__name__}: {error}") from None
+            rate, blocks = self.native_blocks(item)
+            yield from self._resampler(map(as_floats, blocks), rate, self._sample_rate)
+        except Exception as error:
+            raise self.fault(error) from None
+
+    def fault(self, error: Exception) -> AudioError | OSError:
+        """What to raise for an error in reading. Whatever a decoder makes of one strange file, the others go on."""
+        if isinstance(error, AudioError | OSError):
+            return error
+        self._close_decoder()
+        return AudioError(f"it cannot be decoded: {type(error).__name__}: {error}")
 
     def close(self) -> None:
         self._turn_to(None)
@@ -96,12 +101,14 @@ class Sources:
                 self._file = _run(item.source, self._folder, self._scratch)
             elif self._file is None and item.is_archived:
                 self._file = self._archives.open(item)
-            return self._decoder.enter_context(decode(self._file or item.source, streamed=item.is_command))
+            audio = decode(self._file or item.source, streamed=item.is_command, keep_int16=self._keep_int16)
+            return self._decoder.enter_context(audio)
         except AudioError as error:
             self._fault = error
             raise
 
-    def _native_blocks(self, item: Item) -> tuple[int, Iterator[np.ndarray]]:
+    def native_blocks(self, item: Item) -> tuple[int, Iterator[np.ndarray]]:
+        """The audio's own rate, and mono samples at that rate. Pass any error of either step to `fault`."""
         if item.recording != self._recording:
             self._turn_to(item.recording)
         channel = self._channel if item.channel is None else item.channel
