@@ -62,7 +62,7 @@ def _plot(results: Results, names: list[str], out: Path) -> None:
 def compare_implementations(
     pieces: Iterable[study.Piece], out: str | os.PathLike[str], presets: Sequence[str] = study.PAPER_PRESETS
 ) -> None:
-    """Measure how well presets' MFCCs agree, and write pairs.csv, conditional.csv and three figures to the folder `out`.
+    """Compare the MFCCs of presets, and write pairs.csv, conditional.csv and three figures to the folder `out`.
 
     A piece is its name, its mono samples as an array of the shape (samples,), and their rate.
 
