@@ -55,7 +55,7 @@ def _by_pivots(values: Tensor, start: Tensor, stop: Tensor, size: int) -> tuple[
     total = _sums_to_pivots(before, after, start, stop, size)
     squares = _sums_to_pivots(before.square(), after.square(), start, stop, size)
     mean = total / (stop - start).clamp(min=1)
-    pivot = torch.div(start + size - 1, size, rounding_mode="floor") * size
+    pivot = (start + size - 1) // size * size
     return values - values.gather(-1, pivot.expand_as(values)) - mean, squares - total * mean
 
 

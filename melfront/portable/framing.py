@@ -17,7 +17,7 @@ def frame_count(samples: int, plan: FramePlan) -> int:
 def frame_counts(lengths: Tensor, plan: FramePlan) -> Tensor:
     if plan.duration > 0:
         return torch.full_like(lengths, frame_count(plan.duration, plan))
-    counts = torch.div(lengths + plan.slack, plan.hop, rounding_mode="floor")
+    counts = (lengths + plan.slack) // plan.hop  # torch.div would go through float32 in ONNX
     return counts.clamp(min=plan.min_frames) * (lengths > 0)
 
 

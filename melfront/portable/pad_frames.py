@@ -15,7 +15,7 @@ def padded_count(frames: int, fixed: int, multiple: int, slack: int) -> int:
 def padded_counts(counts: Tensor, fixed: int, multiple: int, slack: int) -> Tensor:
     if fixed > 0:
         return torch.full_like(counts, fixed)
-    return torch.div(counts + slack, multiple, rounding_mode="floor") * multiple
+    return (counts + slack) // multiple * multiple
 
 
 @torch.jit.script_if_tracing

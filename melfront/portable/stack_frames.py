@@ -17,7 +17,7 @@ def _stack_count(frames: int, stride: int, slack: int) -> int:
 
 
 def stack_counts(counts: Tensor, stride: int, slack: int) -> Tensor:
-    return torch.div((counts + slack).clamp(min=0), stride, rounding_mode="floor")
+    return (counts + slack).clamp(min=0) // stride
 
 
 @torch.jit.script_if_tracing
@@ -37,7 +37,7 @@ def stack_frames(
     ends = torch.full([1], frames, dtype=torch.long, device=device) if counts is None else counts.unsqueeze(-1)
     # Flat from the start: torch.export cannot prove that merging an axis with a named one is safe.
     position = torch.arange(stacks * size, device=device)
-    stack = torch.div(position, size, rounding_mode="floor")
+    stack = position // size
     index = position + stack * (stride - size) - left
     nearest = torch.minimum(index, ends - 1).clamp(min=0)
     wanted = stack < stack_counts(ends, stride, slack)
