@@ -17,6 +17,7 @@ from melfront.layers.istft import ISTFT
 from melfront.layers.pipeline import Pipeline, chain_of
 from melfront.layers.resample import Resample
 from melfront.layers.stft import STFT
+from melfront.onnx_stream import TensorStep
 from melfront.ops import copy_of
 from melfront.streaming import Stream, StreamStep
 from melfront.training import freeze
@@ -40,12 +41,10 @@ class _WithFrameLengths(nn.Module):
 
 
 def _check_module(module: Any) -> None:
-    if not isinstance(module, nn.Module | Stream):
+    if not isinstance(module, nn.Module):
         raise TypeError(f"export_onnx takes a torch module, not {type(module).__name__}")
-    if isinstance(module, Stream) or any(isinstance(part, StreamStep) for part in module.modules()):
-        raise TypeError(
-            "export_onnx does not take a stream: export its front-end, for whole clips, or script the stream's step"
-        )
+    if not isinstance(module, StreamStep) and any(isinstance(part, StreamStep) for part in module.modules()):
+        raise TypeError("export_onnx takes a stream only on its own: export the rest of the model as a second file")
     if any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):
         raise TypeError("export_onnx does not take TorchScript: give the model as it was before scripting or tracing")
 
@@ -102,7 +101,7 @@ def _example_samples(model: nn.Module) -> int:
 
 def _own_classes(model: nn.Module) -> set[str]:
     """The full names of the model's classes that are melfront's, or users' subclasses of its layers."""
-    kinds = {type(part) for part in model.modules()}
+    kinds = {_WithFrameLengths, *map(type, model.modules())}
     own = (kind for kind in kinds if kind.__module__.startswith("melfront.") or issubclass(kind, Layer))
     return {f"{kind.__module__}.{kind.__qualname__}" for kind in own}
 
@@ -129,6 +128,29 @@ def _explain(error: BaseException, model: nn.Module, example: tuple[Tensor, ...]
         cause = cause.__cause__
 
 
+def _converted(
+    model: nn.Module,
+    example: tuple[Tensor, ...],
+    sizes: list[Any],
+    inputs: list[str],
+    outputs: list[str],
+    opset: int | None,
+) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # the exporter's own use of torch
+        return torch.onnx.export(
+            model,
+            example,
+            input_names=inputs,
+            output_names=outputs,
+            dynamic_shapes=tuple(sizes),
+            opset_version=opset,
+            dynamo=True,
+            optimize=False,  # its rewrites drop the addition of a tiny constant, such as a user's epsilon
+            verbose=False,
+        )
+
+
 def _captured(model: nn.Module, inputs: list[str], outputs: list[str], opset: int | None) -> Any:
     if inputs[0] == "spectrum":
         plan = next(layer.plan for layer in model.modules() if isinstance(layer, ISTFT))
@@ -137,23 +159,40 @@ def _captured(model: nn.Module, inputs: list[str], outputs: list[str], opset: in
         shape, axes = [2, _example_samples(model)], {0: "batch", 1: "samples"}
     example = (torch.zeros(shape, device="cpu"), torch.full((2,), shape[1], device="cpu"))[: len(inputs)]
     sizes = [axes, {0: torch.export.Dim.DYNAMIC}][: len(inputs)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # the exporter's own use of torch
-        try:
-            return torch.onnx.export(
-                model,
-                example,
-                input_names=inputs,
-                output_names=outputs,
-                dynamic_shapes=tuple(sizes),
-                opset_version=opset,
-                dynamo=True,
-                optimize=False,  # its rewrites drop the addition of a tiny constant, such as a user's epsilon
-                verbose=False,
-            )
-        except torch.onnx.OnnxExporterError as error:
-            _explain(error, model, example)
-            raise
+    try:
+        return _converted(model, example, sizes, inputs, outputs, opset)
+    except torch.onnx.OnnxExporterError as error:
+        _explain(error, model, example)
+        raise
+
+
+def _clip_program(model: nn.Module, lengths: bool, frame_lengths: bool, opset: int | None) -> Any:
+    first, result = ("spectrum", "waveform") if isinstance(model, ISTFT) else ("waveform", "features")
+    if frame_lengths and isinstance(model, ISTFT):
+        raise TypeError("an ISTFT gives samples, not frames: leave out frame_lengths=True")
+    if not frame_lengths:
+        _check_arguments(model, lengths)
+    elif hasattr(model, "forward_with_lengths"):
+        model = _WithFrameLengths(model).eval()
+    else:
+        raise TypeError(
+            f"with frame_lengths=True, {type(model).__name__} needs a method forward_with_lengths(waveform, lengths) "
+            "that returns its output and each item's number of frames"
+        )
+    inputs = [first, "lengths"] if lengths else [first]
+    return _captured(model, inputs, [result, "frame_lengths"] if frame_lengths else [result], opset)
+
+
+def _step_program(step: TensorStep, width: int, opset: int | None) -> Any:
+    first, result = ("spectrum", "waveform") if step.takes_spectrum else ("waveform", "features")
+    axes = {0: "batch", 2: "frames"} if step.takes_spectrum else {0: "batch", 1: "samples"}
+    inputs, outputs = [first, "state", "position", "final"], [result, "next_state", "next_position"]
+    sizes = [axes, {0: torch.export.Dim.DYNAMIC}, None, None]
+    program = _converted(step, step.zeros(2, width), sizes, inputs, outputs, opset)
+    shape = program.model.graph.outputs[0].shape.copy()
+    shape[min(len(shape) - 1, 2)] = "new_samples" if len(shape) == 2 else "new_frames"
+    program.model.graph.outputs[0].shape = shape
+    return program
 
 
 def _check_graph(graph: Any, opset: int | None) -> None:
@@ -166,7 +205,7 @@ def _check_graph(graph: Any, opset: int | None) -> None:
 
 
 def export_onnx(
-    module: nn.Module,
+    module: nn.Module | Stream,
     path: str | os.PathLike[str],
     *,
     lengths: bool = False,
@@ -181,29 +220,28 @@ def export_onnx(
 
     A complex output gets a last axis of two. An `ISTFT` on its own takes "spectrum", float32 (batch, bins, frames, 2),
     and gives "waveform".
+
+    Of a `Stream` or a `StreamStep` it writes one step. The further inputs are "state", float32 (batch, size), and
+    "position", int64 (1,), which both start as zeros, and "final", bool (1,), which ends the signal. The outputs
+    "next_state" and "next_position" go into the next call.
     """
     require("onnxscript", "onnx")
     from melfront.onnx_graph import finish
 
+    module = module.step if isinstance(module, Stream) else module
     _check_module(module)
     _check_opset(opset)
     if not os.path.isdir(folder := os.path.dirname(os.path.abspath(path))):
         raise FileNotFoundError(f"there is no folder {folder} to write the ONNX file in")
     model = _for_export(module)
-    first, result = ("spectrum", "waveform") if isinstance(model, ISTFT) else ("waveform", "features")
-    if frame_lengths and isinstance(model, ISTFT):
-        raise TypeError("an ISTFT gives samples, not frames: leave out frame_lengths=True")
-    if not frame_lengths:
-        _check_arguments(model, lengths)
-    elif hasattr(model, "forward_with_lengths"):
-        model = _WithFrameLengths(model).eval()
+    if not isinstance(model, StreamStep):
+        program = _clip_program(model, lengths, frame_lengths, opset)
+    elif lengths or frame_lengths:
+        option = "lengths" if lengths else "frame_lengths"
+        raise TypeError(f"{option}=True does not apply to a stream, whose items all advance by the same chunk size")
     else:
-        raise TypeError(
-            f"with frame_lengths=True, {type(model).__name__} needs a method forward_with_lengths(waveform, lengths) "
-            "that returns its output and each item's number of frames"
-        )
-    inputs = [first, "lengths"] if lengths else [first]
-    program = _captured(model, inputs, [result, "frame_lengths"] if frame_lengths else [result], opset)
+        width, model = 2 * model.first_frame_at + 100, TensorStep(model).eval()
+        program = _step_program(model, width, opset)
     _check_graph(program.model.graph, opset)
     finish(program.model, _own_classes(model))
     program.save(os.fspath(path), external_data=False)

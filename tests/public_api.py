@@ -18,7 +18,7 @@ from melfront.presets.losses import LOSSES
 INTERNAL = {
     *("constant", "for_kernel", "prepare", "resume", "weights_by", "window_for", "without_dither_and_duration"),
     *("fixed_for_clip", "frame_plan", "has_kernel", "op_use", "output_frames", "output_rows", "streaming_step"),
-    *("keep_op", "traits", "window_with_residual"),
+    *("keep_op", "traits", "window_with_residual", "with_levels"),
 }
 CONFIGS = [
     *STAGES.values(),

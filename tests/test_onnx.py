@@ -123,7 +123,6 @@ class Branching(nn.Module):
 @pytest.mark.parametrize(
     ("build", "options", "message"),
     [
-        (lambda: melfront.Stream(melfront.LogMel(16000)), {}, "does not take a stream"),
         (lambda: torch.jit.script(nn.ReLU()), {}, "before scripting"),
         (lambda: "model.pt", {}, "not str"),
         (Branching, {}, "pass lengths=True"),

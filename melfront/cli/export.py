@@ -47,6 +47,9 @@ def export(
         bool,
         Option("--keep-kernels", help="TorchScript: call melfront's kernels. Load it after `import melfront.ops`."),
     ] = False,
+    stream: Annotated[
+        bool, Option("--stream", help="ONNX and TorchScript: write one step of a stream, which takes a chunk.")
+    ] = False,
 ) -> None:
     """Write a front-end as C, ONNX or TorchScript. The result runs without melfront, unless it keeps the kernels."""
     if out.suffix not in _SUFFIXES:
@@ -57,6 +60,7 @@ def export(
         ("--frame-lengths", frame_lengths, [".onnx"]),
         ("--opset", opset is not None, [".onnx"]),
         ("--keep-kernels", keep_kernels, [".pt", ".ts"]),
+        ("--stream", stream, [".onnx", ".pt", ".ts"]),
     ):
         if is_given and out.suffix not in suffixes:
             raise ValueError(f"{flag} applies only to a {' or '.join(suffixes)} file")
@@ -67,6 +71,7 @@ def export(
 
     kind = None if log_mel is None else "LogMel" if log_mel else "MFCC"
     module = build_module(preset, config, checkpoint, kind, sample_rate=sample_rate, n_mfcc=n_mfcc, n_mels=n_mels)
+    module = melfront.StreamStep(module.eval()) if stream else module
     out.parent.mkdir(parents=True, exist_ok=True)
     if out.suffix == ".c":
         melfront.export_c(module, out, self_test=self_test)

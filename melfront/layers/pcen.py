@@ -78,6 +78,11 @@ class PCEN(Stage):
     @torch.jit.export
     def resume(self, features: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
         """For a signal in pieces: this piece's result, and the smoother's level, to be given with the next piece."""
+        result, levels = self.with_levels(features, level)
+        return result, levels[..., -1:]
+
+    def with_levels(self, features: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor]:
+        """As `resume`, but with the smoother's level before the piece and after each of its frames."""
         features = as_features(features, self._rows)
         settings = self._settings(features.dtype)
         return normalise(features, level, settings, *self.plan)

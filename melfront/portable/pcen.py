@@ -48,12 +48,12 @@ def _compress(ratio: Tensor, power: Tensor, bias: Tensor, form: str) -> Tensor:
 def normalise(
     features: Tensor, before: Tensor | None, settings: Tensor, input_gain: float, eps: float, steps: int, form: str
 ) -> tuple[Tensor, Tensor]:
-    """(..., bands, frames) -> the same shape, and the smoother's last level."""
+    """(..., bands, frames) -> the same shape, and the smoother's levels, as `smooth` gives them."""
     gain, power, b, bias = settings.unbind(0)
     energy = features * input_gain
     levels = smooth(energy, before, b, steps)
     ratio = energy * (-gain * plus(levels[..., 1:], eps).log()).exp()
-    return _compress(ratio, power, bias, form), levels[..., -1:]
+    return _compress(ratio, power, bias, form), levels
 
 
 def normalise_items(

@@ -41,6 +41,15 @@ def test_c_from_the_config_of_an_inverse(tmp_path):
     assert "size_t back_length(" in (tmp_path / "back.h").read_text()
 
 
+@pytest.mark.parametrize("flags", [[], pytest.param(["--keep-kernels"], marks=pytest.mark.exhaustive)])
+def test_a_scripted_stream(flags, tmp_path):
+    assert melfront_command("export", "-o", tmp_path / "a.pt", "--preset", "kaldi", "--stream", *flags)[0] == 0
+    step, wave = torch.jit.load(tmp_path / "a.pt"), noise(2, 4000)
+    first, state = step(wave[:, :1000], step.initial_state())
+    frames = torch.cat([first, step(wave[:, 1000:], state, True)[0]], -1)
+    assert max_error(frames, melfront.MFCC.preset("kaldi")(wave)) < 2e-3
+
+
 @pytest.mark.exhaustive
 def test_onnx(tmp_path):
     runtime = pytest.importorskip("onnxruntime")
@@ -64,6 +73,9 @@ def test_onnx(tmp_path):
         (["-o", "a.ts", "--frame-lengths"], "--frame-lengths applies only to a .onnx file"),
         (["-o", "a.c", "--opset", "0"], "--opset applies only to a .onnx file"),
         (["-o", "a.onnx", "--keep-kernels"], "--keep-kernels applies only to a .pt or .ts file"),
+        (["-o", "a.c", "--stream"], "--stream applies only to a .onnx or .pt or .ts file"),
+        (["-o", "a.onnx", "--stream", "--preset", "whisper"], "top_db needs the whole clip"),
+        (["-o", "a.onnx", "--stream", "--lengths"], "does not apply to a stream"),
         (["-o", "model.pt", "--checkpoint", "./model.pt"], "is the checkpoint"),
     ],
 )
