@@ -1,6 +1,6 @@
 """Exported, streamed and chroma features, on one thread.
 
-python -m benchmarks.deployment [scripted] [kept] [onnx] [streaming] [chroma]
+python -m benchmarks.deployment [scripted] [kept] [onnx] [streaming] [chroma] [cqt]
 """
 
 import functools
@@ -12,7 +12,7 @@ import torch
 import melfront
 from benchmarks import onnx_dft, peers
 from benchmarks.cases import CASES
-from benchmarks.timing import Result, interleaved, run_sections
+from benchmarks.timing import Result, interleaved, run_sections, set_threads
 
 
 def scripted() -> Iterator[Result]:
@@ -83,5 +83,19 @@ def chroma() -> Iterator[Result]:
     yield "Chroma, music: times librosa's chroma_cqt", times["theirs"] / times["ours"], ">= 2"
 
 
+def cqt() -> Iterator[Result]:
+    """specux halves the rate for each octave, where melfront computes Brown's sums as they are defined."""
+    import specux
+
+    set_threads(1)
+    wave, ours = (
+        CASES["music"].wave(),
+        melfront.CQT(22050, f_min=130.8, n_octaves=4, bins_per_octave=12, hop_length=512),
+    )
+    theirs = functools.partial(specux.cqt, wave, sr=22050, fmin=130.8, n_bins=48, hop_length=512)
+    times = interleaved({"ours": functools.partial(ours, wave), "theirs": theirs}, 5)
+    yield "CQT, music: over specux's time", times["ours"] / times["theirs"], ""
+
+
 if __name__ == "__main__":
-    run_sections(scripted, kept, onnx, streaming, chroma)
+    run_sections(scripted, kept, onnx, streaming, chroma, cqt)

@@ -1,5 +1,6 @@
 """Each implementation, set up to compute a case's MFCCs with no top_db. An absent one raises ImportError."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -67,6 +68,13 @@ def auvux(case: Case, device: str) -> Extractor:
     return dsp.MFCC(**_librosa_names(case), backend=device)
 
 
+def specux(case: Case, device: str) -> Extractor:
+    """It always pads by reflection, so the frames at a clip's ends differ by more than rounding."""
+    from specux import feature
+
+    return functools.partial(feature.mfcc, **_librosa_names(case))
+
+
 def flashmel(case: Case, device: str) -> Extractor:
     """It stops at the mel bands, so torch ops finish the job."""
     from flashmel import MelSpectrogram
@@ -100,6 +108,7 @@ PEERS = {
     "torchaudio": Peer(torchaudio, ("cpu", "cuda"), True),
     "nnAudio": Peer(nnaudio, ("cpu", "cuda"), True),
     "auvux-dsp": Peer(auvux, ("cpu", "cuda"), True),
+    "specux": Peer(specux, ("cpu", "cuda"), True),
     "flashmel": Peer(flashmel, ("cuda",), False),
 }
 

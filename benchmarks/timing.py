@@ -20,8 +20,8 @@ def set_threads(count: int) -> None:
 
     threadpool_limits(count)
     torch.set_num_threads(count)
-    if auvux := sys.modules.get("auvux.dsp"):
-        auvux.set_num_threads(count)
+    for peer in filter(None, map(sys.modules.get, ("auvux.dsp", "specux"))):
+        peer.set_num_threads(count)
 
 
 def seconds(call: Callable[[], Any], repeats: int) -> float:
