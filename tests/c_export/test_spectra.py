@@ -93,9 +93,20 @@ def in_16_bits(samples):
     return np.clip(np.rint(samples * 32768), -32768, 32767)
 
 
+def window_weights(layer, frames, length):
+    """The root of each sample's summed squared windows. The inverse divides an FFT's rounding error by this."""
+    squares = layer.window.square().numpy()
+    places = (np.arange(frames)[:, None] * layer.plan.hop - layer.plan.lead + np.arange(len(squares))).ravel()
+    inside = (places >= 0) & (places < length)
+    return np.sqrt(np.bincount(places[inside], np.tile(squares, frames)[inside], minlength=length))
+
+
 def assert_inverts(exported, cases, chunk=0):
     """Every entry point gives the same samples, and they are at most 3 times as far from float64 as those of the
-    float32 portable path."""
+    float32 portable path.
+
+    The errors are weighted, so that all samples count alike. Otherwise the one under a window's faint end would decide.
+    """
     in_float32, in_float64 = (portable_copy(exported.module, dtype) for dtype in (torch.float32, torch.float64))
     hop, delay = exported.constants["HOP_LENGTH"], exported.constants["DELAY"]
     ours, theirs = [], []
@@ -104,8 +115,9 @@ def assert_inverts(exported, cases, chunk=0):
             expected = in_float64(spectrum.cdouble(), length=width).numpy()
             assert samples.shape == expected.shape
             assert not samples[expected == 0].any()
-            ours.append(samples - expected)
-            theirs.append(in_float32(spectrum, length=width).numpy() - expected)
+            weights = window_weights(in_float64, spectrum.shape[1], len(samples))
+            ours.append(weights * (samples - expected))
+            theirs.append(weights * (in_float32(spectrum, length=width).numpy() - expected))
         np.testing.assert_array_equal(result.streamed[:length], result.floats[: len(result.streamed)])
         np.testing.assert_array_equal(result.integers, in_16_bits(result.floats))
         np.testing.assert_array_equal(result.streamed_integers, in_16_bits(result.streamed))
