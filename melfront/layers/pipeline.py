@@ -13,7 +13,7 @@ from melfront.layers.compat.adapter import Adapter, gives_lengths
 from melfront.layers.compat.module import is_ours, layers_inside, record_call
 from melfront.layers.compat.old_pickles import upgraded_pipeline
 from melfront.layers.front_end import FrontEnd
-from melfront.layers.inputs import as_counts, as_lengths, as_samples
+from melfront.layers.inputs import as_counts, as_lengths, as_samples, is_readable
 from melfront.layers.pcen import PCEN
 from melfront.messages import warn
 from melfront.torch_private import is_hooked
@@ -41,6 +41,12 @@ class Pipeline(nn.Module):
         self.waveform_stages = nn.ModuleList(chain.waveform_stages)
         self.front_end, self.stages = chain.front_end, nn.ModuleList(chain.stages)
         _check_rates(chain)
+        for stage in chain.stages:
+            if isinstance(stage, FrontEnd | Pipeline):
+                warn(
+                    f"{type(stage).__name__} comes after the front-end, so it takes each row of the features as a "
+                    "waveform. A front-end holds all its own stages: MFCC needs no LogMel before it"
+                )
         self._adapt_stages()
         if chain.stages and isinstance(chain.stages[0], PCEN):
             _check_pcen(chain.front_end, chain.stages[0])
@@ -72,7 +78,10 @@ class Pipeline(nn.Module):
         if not torch.jit.is_scripting():
             self._follow_edits()
         for stage in self.waveform_stages:
-            waveform, lengths = stage.forward_with_lengths(waveform, lengths)  # type: ignore[operator]
+            result = stage.forward_with_lengths(waveform, lengths)  # type: ignore[operator]
+            if not torch.jit.is_scripting():
+                _check_result(stage, waveform, result)
+            waveform, lengths = result
         sizes = as_lengths(lengths, as_samples(waveform), 1)  # first, so that they go to the device once
         features = self.front_end(waveform, sizes)
         counts = None if sizes is None else self.front_end.frame_lengths(sizes)
@@ -81,7 +90,10 @@ class Pipeline(nn.Module):
                 if not needs_counts and index == len(self.stages) - 1 and _counts_after_forward(stage):
                     return stage(features, counts), None  # on a GPU, counting is a launch
             if adapter.gives_lengths:
-                features, counts = stage.forward_with_lengths(features, counts)  # type: ignore[operator]
+                pair = stage.forward_with_lengths(features, counts)  # type: ignore[operator]
+                if not torch.jit.is_scripting():
+                    _check_result(stage, features, pair)
+                features, counts = pair
             else:
                 given = features
                 features = stage(given, counts) if adapter.takes_lengths else stage(given)
@@ -189,6 +201,26 @@ class Pipeline(nn.Module):
         self._adapt_stages()
 
 
+def _check_result(stage: nn.Module, given: Tensor, result: Any) -> None:
+    """What a user's `forward_with_lengths` returned. A bare batch of two would unpack as a result and its lengths."""
+    if is_ours(type(stage)):
+        return
+    method = f"{type(stage).__name__}.forward_with_lengths"
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(f"{method} must return two values: its result, and the new lengths or None")
+    output, lengths = result
+    if not (isinstance(output, Tensor) and isinstance(lengths, Tensor)) or torch.jit.is_tracing():
+        return
+    if lengths.is_floating_point():
+        raise TypeError(f"{method} must return integer lengths, not {lengths.dtype}: divide with //")
+    # A stage that changes the other axes too may have moved time away from the last one.
+    if is_readable(lengths) and output.shape[:-1] == given.shape[:-1] and (lengths > output.shape[-1]).any():
+        raise ValueError(
+            f"{method} returns the length {int(lengths.max())}, but the last dimension of its result has only "
+            f"{output.shape[-1]}: return the new lengths"
+        )
+
+
 def _counts_after_forward(stage: nn.Module) -> bool:
     """Whether it is one of our stages, whose `forward_with_lengths` is `forward` and then `frame_lengths`."""
     return isinstance(stage, Layer) and is_ours(type(stage)) and not traits_of(stage).is_random
@@ -224,6 +256,8 @@ class Chain(NamedTuple):
 
 def _split(modules: list[nn.Module]) -> Chain:
     for index, module in enumerate(modules):
+        if isinstance(module, list | tuple | nn.ModuleList):
+            raise TypeError(f"expected a layer, not {type(module).__name__}: write Pipeline(*layers)")
         if isinstance(module, Pipeline):
             waveform_stages = [*modules[:index], *module.waveform_stages]
             return Chain(waveform_stages, module.front_end, [*module.stages, *modules[index + 1 :]])

@@ -160,3 +160,35 @@ def test_pcen_that_does_not_fit_the_front_end_warns():
         melfront.Pipeline(melfront.MelSpectrogram.preset("librosa"), melfront.PCEN(22050))
     melfront.Pipeline(melfront.MelSpectrogram.preset("librosa"), melfront.PCEN(b=0.1))
     melfront.Pipeline(melfront.MelSpectrogram(22050), melfront.PCEN())
+
+
+@pytest.mark.parametrize("comes_first", [False, True])
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        (lambda self, x, lengths: x[..., ::2], "must return two values"),
+        (lambda self, x, lengths: (x[..., ::2], lengths / 2), "must return integer lengths"),
+        (lambda self, x, lengths: (x[..., ::2], lengths), "returns the length .* return the new lengths"),
+    ],
+)
+def test_a_wrong_result_of_forward_with_lengths_names_the_stage(method, message, comes_first):
+    stage = stage_with(None, forward_with_lengths=method)
+    chain = melfront.Pipeline(stage, log_mel()) if comes_first else melfront.Pipeline(log_mel(), stage)
+    with pytest.raises((TypeError, ValueError), match=f"Stage.forward_with_lengths {message}"):
+        chain(noise(2, 3200), LENGTHS)
+
+
+def test_forward_with_lengths_may_move_the_time_axis():
+    stage = stage_with(None, forward_with_lengths=lambda self, x, counts: (x.transpose(-1, -2), counts))
+    features, counts = melfront.Pipeline(log_mel(), stage).forward_with_lengths(noise(2, 3200), LENGTHS)
+    assert features.shape == (2, 21, 8) and counts.tolist() == [21, 11]
+
+
+def test_a_second_front_end_gets_a_warning():
+    with pytest.warns(UserWarning, match="MFCC comes after the front-end"):
+        melfront.Pipeline(log_mel(), melfront.MFCC(16000))
+
+
+def test_a_list_of_layers_is_to_be_unpacked():
+    with pytest.raises(TypeError, match=r"Pipeline\(\*layers\)"):
+        melfront.Pipeline([log_mel(), melfront.CMVN()])
