@@ -18,6 +18,7 @@ from melfront.config.resampling import (
 from melfront.dsp.polyphase import Polyphase, output_count, polyphases, sizes_of, weights_of
 from melfront.kernels.ops.resample import RESAMPLE, RESAMPLED_LENGTHS, LengthsInputs, ResampleInputs, ResamplePlan
 from melfront.layers.base import Layer, OpUse, Traits, exact
+from melfront.layers.compat.checkpoints import accept_torchaudio_kernel
 from melfront.layers.compat.module import record_call
 from melfront.layers.inputs import (
     as_counts,
@@ -27,6 +28,7 @@ from melfront.layers.inputs import (
     kernel_lengths,
     require_device,
     row_lengths,
+    warn_of_channels_last,
     working_type,
 )
 from melfront.layers.steps import ContextStep, State, Step, joined, refuse_to_stream
@@ -63,6 +65,9 @@ class _Resampler(Layer):
     def _resampled(self, waveform: Tensor, lengths: Tensor | None, draws: Tensor | None) -> Tensor:
         rows, lengths, draws = _items(waveform, lengths, draws)
         require_device(rows, self.weights)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+            if not (torch.jit.is_tracing() or torch.compiler.is_compiling()):
+                warn_of_channels_last(waveform)
         weights = exact(self.weights, self.weights_residual, working_type(rows))
         if self._op_key is not None:
             result = torch.ops.melfront.resample(rows, lengths, draws, weights, self._op_key, "auto")
@@ -159,6 +164,9 @@ class Resample(_Resampler):
             if isinstance(lengths, Proxy):
                 return record_call(self, "frame_lengths", lengths)
         return output_counts(as_counts(lengths), polyphases(self._sizes)[0])
+
+    def _before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
+        accept_torchaudio_kernel(self.config.sincs()[0], state_dict, prefix + "kernel")
 
     def traits(self) -> Traits:
         return Traits(gives_waveform=True, output_rate=self.new_freq)

@@ -211,3 +211,22 @@ def test_evaluation_changes_nothing_and_draws_nothing():
     assert torch.equal(torch.get_rng_state(), state)
     with pytest.raises(RuntimeError, match="forward_with_lengths"):
         layer.train().frame_lengths(lengths)
+
+
+@EACH_CASE
+def test_a_checkpoint_with_torchaudios_filter_loads_strictly(source, target, options):
+    state = torch.nn.Sequential(transforms.Resample(source, target, **options)).state_dict()
+    result = torch.nn.Sequential(melfront.Resample(source, target, **options)).load_state_dict(state)
+    assert not result.unexpected_keys
+
+
+@pytest.mark.parametrize(("options", "how"), [({"lowpass_filter_width": 8}, "shape"), (KAISER, "values differ")])
+def test_a_checkpoint_with_another_filter_is_refused(options, how):
+    state = transforms.Resample(44100, 16000, **options).state_dict()
+    with pytest.warns(UserWarning, match=how), pytest.raises(RuntimeError, match="kernel"):
+        melfront.Resample(44100, 16000).load_state_dict(state)
+
+
+def test_channels_last_gets_a_warning():
+    with pytest.warns(UserWarning, match="transpose"):
+        melfront.Resample(48000, 16000)(noise(4000, 2))

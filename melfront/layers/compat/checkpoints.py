@@ -1,11 +1,13 @@
 """State_dicts of a slightly different model: one without the layer, or with torchaudio's in its place."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from melfront.dsp.polyphase import Sinc
 from melfront.messages import warn
 
 # torchaudio saves its constants. These are the last parts of their keys, and ours that each must equal.
@@ -61,3 +63,21 @@ def accept_torchaudio_constants(layer: nn.Module, state: dict[str, Any], prefix:
             )
         else:
             del state[key]
+
+
+def accept_torchaudio_kernel(sinc: Sinc, state: dict[str, Any], key: str) -> None:
+    """The same for the filter of torchaudio's Resample, which has a row for each phase and a column for each input."""
+    if (theirs := state.get(key)) is None or not torch.is_floating_point(theirs):
+        return
+    lead = math.ceil(sinc.zeros * sinc.step / (min(sinc.step, sinc.phases) * sinc.rolloff))
+    shape = [sinc.phases, 1, 2 * lead + sinc.step]
+    if list(theirs.shape) != shape:  # first, as an awkward pair of rates makes this table huge
+        difference = f"it has the shape {list(theirs.shape)}, not {shape}"
+    else:
+        outputs, inputs = np.arange(sinc.phases)[:, None, None], np.arange(-lead, lead + sinc.step)
+        ours = sinc.response().take(np.abs(inputs * sinc.phases - outputs * sinc.step), mode="clip")
+        difference = _difference(theirs, ours, _TOLERANCES["weights"])
+    if difference:
+        warn(f"the checkpoint's {key} does not match this Resample: {difference}. Give it the arguments that it had")
+    else:
+        del state[key]
