@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import pkgutil
 from typing import Any
 
@@ -96,6 +97,8 @@ def from_json(text: str | bytes) -> Any:
     >>> melfront.from_json(melfront.to_json(melfront.preset("nemo")))(torch.zeros(2, 16000)).shape
     torch.Size([2, 80, 100])
     """
+    if isinstance(text, os.PathLike) or (isinstance(text, str) and text.lower().endswith(".json")):
+        raise ValueError("from_json takes the config's text, not a file's name: pass Path(name).read_bytes()")
     record = parse_json(text, "the config")
     check_version(record, FORMAT, VERSION)
     if not isinstance(record.get("layers"), list) or not record["layers"]:

@@ -192,6 +192,11 @@ class MelFilterbank(FramewiseStage):
         if can_freeze and offsets is not None and offsets.shape == (self.n_mels + 1,):
             self._has_offsets = True
             self._register_frozen("offsets", state_dict.pop(prefix + "offsets"), self.weights)
+        elif can_freeze and offsets is not None and offsets.dim() == 1:
+            warn(
+                f"the checkpoint's {prefix}offsets holds the centres of {len(offsets) - 1} bands, but this bank has "
+                f"n_mels={self.n_mels}: give it the options that it was trained with"
+            )
 
     def __prepare_scriptable__(self) -> Self:
         super().__prepare_scriptable__()

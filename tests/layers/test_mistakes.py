@@ -1,6 +1,7 @@
 """Likely mistakes get a word, and a warm call pays nothing for it."""
 
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -64,3 +65,15 @@ def test_lengths_from_the_cpu_are_copied_once_and_without_blocking():
     with Copies():
         assert kernel_lengths(lengths, OnGPU).is_meta
     assert copies == [(False, {"non_blocking": True})]  # from a clone, as the caller may refill a pinned buffer
+
+
+@pytest.mark.parametrize("name", ["config.json", Path("config")])
+def test_a_file_name_in_place_of_a_config(name):
+    with pytest.raises(ValueError, match="not a file's name"):
+        melfront.from_json(name)
+
+
+def test_learned_centres_of_another_number_of_bands():
+    state = melfront.MFCC(16000, n_mels=40, learnable=True).state_dict()
+    with pytest.warns(UserWarning, match="40 bands, .* n_mels=30"), pytest.raises(RuntimeError, match="offsets"):
+        melfront.MFCC(16000, n_mels=30).load_state_dict(state)
