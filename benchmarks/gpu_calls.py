@@ -33,7 +33,7 @@ class IdleDevice:
 
 
 @functools.cache
-def _stub_launches(backend: str) -> None:
+def stub_launches(backend: str) -> None:
     """CPU tensors pass for a GPU's, and the first GPU back end passes its probe."""
     importlib.import_module("melfront.kernels.dispatch")._is_on_gpu = lambda wave: True
     importlib.import_module("melfront.kernels.probe")._try_kernel = lambda *_: ""
@@ -49,7 +49,7 @@ def _stub_launches(backend: str) -> None:
 def _call(case: str, backend: str) -> Callable[[], Any]:
     import melfront
 
-    _stub_launches(backend)
+    stub_launches(backend)
     make = functools.partial(melfront.MFCC.preset, "kaldi") if "kaldi" in case else melfront.MFCC
     layer = make(sample_rate=16000, learnable="centres" in case)
     wave = torch.zeros(2, 1600, requires_grad="waveform" in case)  # so short that torch's own ops are all overhead

@@ -111,6 +111,8 @@ def extract(
     that fails is listed in the summary, and the rest go on; an OSError means that `out` cannot be written.
     `dtype="float16"` halves a folder of npy files. A manifest's other columns are stored as the items' labels.
 
+    `jobs` counts the worker processes. `device` may name several GPUs, as "cuda:0,cuda:1" or "cuda:all".
+
     `root` is the folder that a manifest's relative paths start from. `columns` names a table's columns, as in
     {"path": "recording", "start": "begin:ms"}. `prune` deletes the items that these inputs once listed, and that
     no input lists any more. docs/corpora.md describes the inputs, the options and the folder.

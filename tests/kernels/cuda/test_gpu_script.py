@@ -32,6 +32,8 @@ def test_it_goes_on_after_a_failure_and_reports_it(tmp_path):
         "tests/kernels/triton",
         "benchmarks.speed --device cuda --quick",
         "benchmarks.gpu_chains",
+        "tests/corpus/test_extract_on_gpu.py",
+        "benchmarks.gpu_extract --device cuda:all",
     ):
         assert later in after_failure
     assert report.endswith("## Summary\n\n- Failed: Tests of the CUDA front-end\n")
