@@ -149,6 +149,13 @@ def rfft(frames: Tensor, n_fft: int) -> Tensor:
     return torch.fft.rfft(frames, n_fft)
 
 
+def irfft(spectrum: Tensor, n_fft: int) -> Tensor:
+    """(batch, count, bins) -> (batch, count, n_fft)."""
+    if _has_fixed_batch(spectrum):
+        return torch.fft.irfft(merge_items(spectrum), n_fft).unflatten(0, spectrum.shape[:2])
+    return torch.fft.irfft(spectrum, n_fft)
+
+
 def frames_times(frames: Tensor, matrix: Tensor) -> Tensor:
     """(batch, count, n) @ (n, m)."""
     if _has_fixed_batch(frames):

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from melfront.config.plan import FrameFields, FramePlan
-from melfront.portable.export import at_least, irfft_by_products, is_empty, is_onnx, narrow_samples
+from melfront.portable.export import at_least, irfft, irfft_by_products, is_empty, is_onnx, narrow_samples
 from melfront.portable.framing import frame_counts, within
 
 
@@ -39,7 +39,7 @@ def _frames_from(spectrum: Tensor, n_fft: int) -> Tensor:
     if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
         if is_onnx():
             return irfft_by_products(torch.stack([real, imag], -1), n_fft)
-    return torch.fft.irfft(torch.complex(real, imag), n_fft)
+    return irfft(torch.complex(real, imag), n_fft)
 
 
 @torch.jit.script_if_tracing

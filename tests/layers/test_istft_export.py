@@ -78,13 +78,19 @@ def test_scripted_layers_keep_their_methods():
     assert sizes.tolist() == [288, 120]
 
 
-@pytest.mark.parametrize("batch", ["fixed", "named"])
-def test_an_exported_inverse_takes_any_number_of_frames(batch):
-    istft = melfront.ISTFT(**SIZES)
-    axes = {2: Dim("frames", min=3)} | ({0: Dim("batch")} if batch == "named" else {})
+def test_an_exported_inverse_takes_any_number_of_frames():
+    istft, axes = melfront.ISTFT(**SIZES), {0: Dim("batch"), 2: Dim("frames")}
     program = torch.export.export(istft, (parts(2, 50),), dynamic_shapes=(axes,)).module()
-    for frames in (3, 37, 2000):
-        assert_close(program(parts(2, frames)), istft(parts(2, frames)))
+    for batch, frames in ((1, 1), (3, 37), (1, 2000)):
+        assert_close(program(parts(batch, frames)), istft(parts(batch, frames)))
+
+
+@pytest.mark.parametrize("batch", [1, pytest.param(2, marks=exhaustive)])
+def test_a_model_exports_with_a_fixed_batch_and_a_named_length(batch):
+    model = Enhancer()
+    program = torch.export.export(model, (noise(batch, 300),), dynamic_shapes=({1: Dim("samples", min=16)},)).module()
+    for samples in (16, 777):
+        assert_close(program(noise(batch, samples)), model(noise(batch, samples)))
 
 
 @pytest.mark.parametrize("n_fft", [2, 3, 16, 17, 21, 50, 400, 512, 551])
