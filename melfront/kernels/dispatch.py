@@ -10,6 +10,7 @@ from melfront import torch_private
 from melfront.config.plan import decode_as, encode
 from melfront.kernels import failures, probe
 from melfront.kernels.backends import BACKENDS, NAMES, Kernel, unknown_settings
+from melfront.kernels.preloading import Preloader
 
 
 class Choice(NamedTuple):
@@ -37,6 +38,7 @@ class Decision(NamedTuple):
 
 
 OPS: dict[str, Any] = {}  # each `Op`, by its name
+_preloader = Preloader(OPS)
 _choices: dict[tuple[Any, ...], Choice] = {}  # asking again would be a fifth of a short call's time
 # Every call looks at MELFRONT_BACKEND. For a name that is not set, `os.environ.get` raises and catches two exceptions,
 # so the remembered choices are keyed by the entry in the plain dict behind it.
@@ -173,6 +175,8 @@ def choose_now(op: Any, backend: str, inputs: Any, plan: Any, wanted: tuple[str,
         choice, cacheable = _choose_afresh(op, backend, inputs, plan, wanted)
         if cacheable:
             _choices[use] = choice
+        if choice.backend == "numba":
+            _preloader.note(op, inputs, plan, sizes or ())
     return choice
 
 
