@@ -5,6 +5,9 @@ from melfront import plot as plot
 from melfront.c_export.files import export_c as export_c
 from melfront.corpus.run import extract as extract
 from melfront.corpus.store.dataset import FeatureDataset as FeatureDataset
+from melfront.corpus.training.audio import AudioDataset as AudioDataset
+from melfront.corpus.training.audio import load as load
+from melfront.corpus.training.sampler import LengthBatches as LengthBatches
 from melfront.export import export_onnx as export_onnx
 from melfront.interop import from_htk as from_htk
 from melfront.interop import from_kaldi as from_kaldi

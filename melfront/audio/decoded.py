@@ -19,6 +19,7 @@ class Decoded(NamedTuple):
     channels: int
     blocks: Iterator[np.ndarray]  # (samples, channels) of float32, or of int16 if that was asked for, from the start
     blocks_from: Callable[[int], Iterator[np.ndarray]] | None = None  # only where seeking is exact to the sample
+    stated_samples: int | None = None  # by the header, if it tells; in a lossy format it may count the codec's delay
 
 
 def as_floats(samples: np.ndarray) -> np.ndarray:

@@ -59,9 +59,12 @@ def _checked_header(file: BinaryIO, length: int, streamed: bool) -> Header:
     return header
 
 
-def _start(file: BinaryIO, view: FileView, header: Header, stack: contextlib.ExitStack, keep_int16: bool) -> Decoded:
+def _start(
+    file: BinaryIO, view: FileView, header: Header, stack: contextlib.ExitStack, keep_int16: bool, finds_joins: bool
+) -> Decoded:
     # libsndfile stops at the first join or at a placeholder, and reads the block headers of a VOC file as samples.
-    is_simple = header.kind not in ("mp3", "ogg", "voc") and not (header.kind == "flac" and _is_joined_flac(file))
+    is_joined = finds_joins and header.kind == "flac" and _is_joined_flac(file)
+    is_simple = header.kind not in ("mp3", "ogg", "voc") and not is_joined
     if is_simple and not (header.is_open_ended and header.kind == "wav"):
         direct = file if isinstance(file, io.FileIO) and header.kind not in _TRIMMED else view  # the quicker
         if audio := stack.enter_context(libsndfile.open_audio(direct, header.is_open_ended, keep_int16)):
@@ -81,16 +84,19 @@ def _then_check(blocks: Iterator[np.ndarray], view: FileView) -> Iterator[np.nda
 
 
 @contextlib.contextmanager
-def decode(source: Source, *, streamed: bool = False, keep_int16: bool = False) -> Iterator[Decoded]:
+def decode(
+    source: Source, *, streamed: bool = False, keep_int16: bool = False, finds_joins: bool = True
+) -> Iterator[Decoded]:
     """The samples of a path or an open file. `streamed` says that a program piped it out, so its sizes may be wrong.
-    With `keep_int16`, 16-bit PCM and FLAC come as int16 wherever libsndfile decodes them."""
+    With `keep_int16`, 16-bit PCM and FLAC come as int16 wherever libsndfile decodes them. Finding the joins in a
+    FLAC file reads all of it, which a caller that wants only the header can do without."""
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(open_file(source)) if isinstance(source, str | os.PathLike) else source
         try:
             length = file.seek(0, os.SEEK_END)
             header = _checked_header(file, length, streamed)
             view = FileView(file, min(header.end or length, length) if header.kind in _TRIMMED else length)
-            audio = _start(file, view, header, stack, keep_int16)
+            audio = _start(file, view, header, stack, keep_int16, finds_joins)
         except OSError as error:
             raise AudioError(f"it cannot be read: {error.strerror or error}") from None
         seek = audio.blocks_from

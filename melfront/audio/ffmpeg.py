@@ -115,7 +115,9 @@ def _start(container: Any, header: Header) -> Decoded:
         raise AudioError("it holds no samples that can be decoded")
     rate, channels = first.sample_rate, first.layout.nb_channels
     check_limits(rate, channels, round(seconds * rate))
-    return Decoded(rate, channels, _blocks(first, frames, seconds))
+    is_stated = (container.format.name in _COUNTING_SAMPLES or "mp4" in container.format.name) and stream.duration
+    stated = round(rate * (stream.duration * stream.time_base if is_stated else header.seconds))
+    return Decoded(rate, channels, _blocks(first, frames, seconds), stated_samples=stated or None)
 
 
 def _open(file: FileView, header: Header) -> Any:

@@ -58,4 +58,4 @@ def open_audio(file: io.FileIO | FileView, is_open_ended: bool, keep_int16: bool
         check_limits(sound.samplerate, sound.channels, sound.frames)
         dtype = "int16" if keep_int16 and sound.subtype == "PCM_16" else "float32"
         seek = (lambda start: _blocks(sound, start, dtype)) if sound.subtype.startswith(_PLAIN_ENCODINGS) else None
-        yield Decoded(sound.samplerate, sound.channels, _blocks(sound, 0, dtype), seek)
+        yield Decoded(sound.samplerate, sound.channels, _blocks(sound, 0, dtype), seek, sound.frames)

@@ -62,6 +62,12 @@ class Item(NamedTuple):
         is_named = self.member.name and self.member.kind != "parquet"
         return f"{self.source}:{self.member.name if is_named else self.member.position}"
 
+    @property
+    def name_in_messages(self) -> str:
+        """With the id, unless the source tells it."""
+        needs_id = self.is_command or self.offset or Path(self.id).name != Path(self.source).stem
+        return f"{self.label} ({self.id})" if needs_id else self.label
+
 
 class Refused(NamedTuple):
     """Something that an input lists, but that cannot be extracted. Without an id, the rest of the input is unknown."""
@@ -76,6 +82,11 @@ class PassedOver(NamedTuple):
 
     path: str
     may_hide_audio: bool = False  # a shard, or a link to what may be a folder on an unmounted disk
+
+    @staticmethod
+    def warning(paths: list[str]) -> str:
+        """For those that may hide audio."""
+        return f"broken links, and shards that lie beside audio files, are not read ({len(paths)}), such as {paths[0]}"
 
 
 def is_audio_name(name: str) -> bool:
@@ -120,5 +131,4 @@ class Summary:
     relabelled: int = 0  # finished items whose labels have changed
 
     def fail(self, item: Item, cause: str) -> None:
-        named = item.is_command or item.offset or Path(item.id).name != Path(item.source).stem
-        self.failures.append((f"{item.label} ({item.id})" if named else item.label, cause))
+        self.failures.append((item.name_in_messages, cause))

@@ -95,10 +95,7 @@ class Listing:
             else:
                 self._report(listed, origin, self._take(listed._replace(id=self._stored_id(listed.id)), origin))
         if hiding:
-            warn(
-                f"broken links, and shards that lie beside audio files, are not read ({len(hiding)}), "
-                f"such as {hiding[0]}"
-            )
+            warn(PassedOver.warning(hiding))
         if not count:
             self._summary.failures.append((os.path.abspath(path), "it holds no audio files"))
             self.doubts.setdefault(origin, f"{origin} is empty")

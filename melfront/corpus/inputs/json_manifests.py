@@ -48,6 +48,8 @@ def _rows_of_columns(document: dict[str, Any]) -> list[dict[str, Any]] | None:
 def _unwrapped(document: dict[str, Any], given: Columns, path: Path) -> list[Any] | dict[str, Any]:
     """The entries of a document that is one object: in a list, or under their ids."""
     values = list(document.values())
+    if lhotse.is_entry(document):  # a recording's list of sources is no list of entries
+        return [document]
     if names_for("path", list(document), given):
         if rows := _rows_of_columns(document):
             return rows

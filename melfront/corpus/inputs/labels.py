@@ -7,6 +7,7 @@ the index, where no spreadsheet takes a label for a formula or a number.
 import json
 import re
 from collections.abc import Mapping
+from json.encoder import encode_basestring
 from typing import Any
 
 from melfront.json_text import parse_json
@@ -21,10 +22,12 @@ def _as_text(value: Any) -> str:
 
 def encode_labels(values: Mapping[str, Any]) -> str:
     """A value of None, and a column without a name, are left out."""
-    labels = {name: _as_text(value) for name, value in values.items() if name and value is not None}
-    if not labels:
-        return ""
-    text = _to_json(labels)
+    pairs = [
+        f"{encode_basestring(name)}: {encode_basestring(value if isinstance(value, str) else _as_text(value))}"
+        for name, value in values.items()
+        if name and value is not None
+    ]
+    text = "{" + ", ".join(pairs) + "}" if pairs else ""  # json.dumps would set up an encoder for every row
     return text if text.isascii() else _SURROGATE.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
 

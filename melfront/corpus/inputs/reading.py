@@ -45,7 +45,8 @@ def is_address(name: str) -> bool:
 
 def _spellings(name: str) -> Iterator[str]:
     yield name
-    yield (forward := os.path.expanduser(name.replace("\\", "/")))
+    if (forward := os.path.expanduser(name.replace("\\", "/"))) != name:
+        yield forward
     if not name.isascii():
         yield from (unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))  # macOS keeps accents apart
         with contextlib.suppress(UnicodeError):

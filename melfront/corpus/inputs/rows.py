@@ -127,9 +127,9 @@ def items_from(rows: Callable[[], Iterator[Row]], folders: Sequence[str]) -> Ite
         if is_first and not os.path.lexists(audio) and (advice := advice_for_absent(row.path, folders)):
             warn(f"a manifest's first file, {row.path}, is not in {folders[0]}: {advice}")
         is_first = False
-        for folder in folders:
+        for folder in () if os.path.isabs(row.path) else folders:
             if audio == os.path.abspath(os.path.join(folder, row.path)):
-                if folder not in found_in and not os.path.isabs(row.path) and os.path.lexists(audio):
+                if folder not in found_in and os.path.lexists(audio):
                     found_in[folder] = row.path
                 break
         name = row.id or name_of(audio) + (f"/{member.position}" if member else "") + _time_suffix(row)

@@ -33,6 +33,11 @@ def assert_holds(out, waves):
         assert max_error(found[name], expected) < 1e-3, name
 
 
+def labels_in(out):
+    dataset = melfront.FeatureDataset(out)
+    return {entry.id: dataset.labels(entry.id) for entry in dataset.entries}
+
+
 def assert_extracts(source, out, waves, **options):
     summary = melfront.extract(source, out, **options)
     assert summary.failures == []

@@ -17,17 +17,14 @@ from melfront.corpus.inputs.labels import encode_labels
 from melfront.corpus.store.folder import SCRATCH, VERSION, Entry
 from melfront.corpus.store.index import read_index, write_index
 from melfront.layers.pipeline import split_stages
-from tests.corpus.inputs.listed import assert_extracts, assert_holds
-from tests.fixtures.make_feature_folder import SEGMENTS, samples, write_corpus
+from tests.corpus.inputs.listed import assert_extracts, assert_holds, labels_in
+from tests.fixtures.make_feature_folder import LABELS, SEGMENTS, samples, write_corpus
 from tests.helpers import FIXTURES, melfront_command
 
 STORED = {name: torch.from_numpy(samples()[start:end]) / 32768 for name, (start, end) in SEGMENTS.items()}
 
 
 def stored(version, tmp_path):
-    if version == VERSION:
-        melfront.extract(write_corpus(tmp_path / "corpus"), tmp_path / "out", format="ark")
-        return tmp_path / "out"
     return shutil.copytree(FIXTURES / f"stored/v{version}/features_ark", tmp_path / "out")
 
 
@@ -50,6 +47,18 @@ def test_a_stored_folder_opens_grows_and_is_brought_up_to_date(version, corpus, 
     assert_extracts(corpus[0] / "a.wav", out, {**STORED, "a": corpus[1]["a"]}, format="ark")
     assert json.loads((out / "melfront.json").read_text())["version"] == VERSION
     assert "'=1+1" in spreadsheet_cells(out)
+    assert labels_in(out) == {"a": {}, **(LABELS if version > 2 else {name: {} for name in LABELS})}
+
+
+def test_a_stored_folder_of_float16_opens_and_grows(corpus, tmp_path):
+    out = shutil.copytree(FIXTURES / "stored/v3/features_float16", tmp_path / "out")
+    with pytest.raises(ValueError, match="dtype was float16, not float32"):
+        melfront.extract(corpus[0], out)
+    assert melfront.extract(corpus[0] / "a.wav", out, dtype="float16").written == 1
+    dataset = melfront.FeatureDataset(out)
+    for name, wave in {**STORED, "a": corpus[1]["a"]}.items():
+        torch.testing.assert_close(dataset[name][1], melfront.MFCC(16000)(wave), rtol=2**-11, atol=1e-3)
+    assert labels_in(out) == {"a": {}, **LABELS}
 
 
 def test_an_old_folder_follows_its_corpus_to_another_place(tmp_path):
@@ -64,10 +73,11 @@ def test_an_old_folder_resumes_and_knows_which_input_to_prune_for(version, tmp_p
     with contextlib.closing(sqlite3.connect(out / "journal.sqlite")) as base, base:  # as if it had been made here
         values = os.fsencode(manifest), os.fsencode(audio), f"{status.st_size}:{status.st_mtime_ns}"
         base.execute("UPDATE done SET origin = ?, source = ?, stamp = ?", values)
-    manifest.write_text(manifest.read_text().partition("plain,")[0])
+    manifest.write_bytes(manifest.read_bytes().partition(b"plain,")[0])
     summary = melfront.extract(manifest, out, format="ark", prune=True)
     assert (summary.written, summary.skipped, summary.pruned, len(list(out.rglob("*.ark")))) == (0, 3, 1, 3)
     assert_holds(out, {name: wave for name, wave in STORED.items() if name != "plain"})
+    assert labels_in(out) == {name: labels for name, labels in LABELS.items() if name != "plain"}
 
 
 def test_an_old_folder_that_was_killed_between_a_file_and_its_row_resumes(corpus, tmp_path):

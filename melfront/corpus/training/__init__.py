@@ -1,0 +1,1 @@
+"""From a corpus to batches: the audio as a Dataset, the sampler, and what both Datasets share."""
