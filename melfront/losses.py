@@ -23,7 +23,6 @@ from melfront.layers.presets import without_band_warning
 from melfront.layers.stft import STFT
 from melfront.portable.distance import Weights, distance
 from melfront.portable.framing import frames_of, keep_frames
-from melfront.presets.losses import SHARED
 
 _LAYERS: dict[str, Any] = {kind.__name__: kind for kind in (STFT, MelSpectrogram, LogMel)}
 
@@ -130,7 +129,7 @@ class SpectralLoss(nn.Module):
         of_layers: dict[str, Any] = dict(overrides)
         distances = {key: of_layers.pop(key) for key in LossConfig.names() if key in of_layers}
         with without_band_warning():
-            layers = [_LAYERS[row.layer](**presets.resolve(SHARED | scale, of_layers)) for scale in row.scales]
+            layers = [_LAYERS[row.layer](**presets.scale_options(row, scale, of_layers)) for scale in row.scales]
         return cls(map(ReflectThenZeros, layers) if row.reflect_then_zeros else layers, **row.distances | distances)
 
     def forward(self, estimate: Tensor, target: Tensor, lengths: Tensor | None = None) -> Tensor:

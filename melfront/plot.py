@@ -10,7 +10,7 @@ from melfront.extras import require
 from melfront.layers.cmvn import CMVN
 from melfront.layers.filterbank import MelFilterbank
 from melfront.layers.inputs import as_waveform
-from melfront.layers.pipeline import chain_of, split_stages
+from melfront.layers.pipeline import Pipeline, chain_of
 
 __all__ = ["filterbank", "stages"]
 _RANGE_DB = 80
@@ -29,12 +29,19 @@ def _edges(centres: np.ndarray, step: float) -> np.ndarray:
 
 @torch.no_grad()
 def stages(module: nn.Module, waveform: Tensor) -> Any:
-    """The waveform, spectrogram, mel bands and standardised features of one clip, against seconds and Hz."""
-    (front_end, _), wave = split_stages(module), as_waveform(waveform)
+    """The waveform, spectrogram, mel bands and standardised features of one clip, against seconds and Hz.
+
+    The waveform is drawn as the front-end receives it, after any stage such as `Resample`.
+    """
+    (waveform_stages, front_end, later_stages), wave = chain_of(module), as_waveform(waveform)
     if wave.numel() != wave.shape[-1]:
         raise ValueError(f"waveform must be one mono clip, not {list(wave.shape)}")
     wave, frames, rate = wave.flatten(), front_end.plan.frames, front_end.sample_rate
-    spectrum, features = front_end.stft(wave), module(wave)
+    for stage in waveform_stages:  # each runs once, as it may be random
+        wave, length = stage.forward_with_lengths(wave, None)  # type: ignore[operator]
+        wave = wave if length is None else wave[: int(length)]
+    rest = Pipeline(front_end, *later_stages) if waveform_stages else module
+    spectrum, features = front_end.stft(wave), rest(wave)
     if not features.shape[-1]:
         raise ValueError(f"the clip's {len(wave)} samples are too few for a frame")
     first = (frames.win / 2 - frames.lead - frames.hop / 2) / rate  # where the first frame's cell begins

@@ -64,3 +64,15 @@ def test_stacked_or_padded_frames_keep_their_own_times(name, seconds):
     panels = melfront.plot.stages(melfront.preset(name), 0.1 * torch.randn(16000)).axes[1:4]
     ends = [panel.collections[0].get_coordinates()[0, -1, 0] for panel in panels]
     assert ends == pytest.approx([1, 1, seconds], abs=0.06)
+
+
+def test_a_chain_that_resamples_is_drawn_at_the_right_time_and_frequency():
+    seconds = torch.arange(44100) / 44100
+    wave = torch.sin(2 * torch.pi * 3000 * seconds) * torch.exp(-(((seconds - 0.7) / 0.02) ** 2))
+    chain = melfront.Pipeline(melfront.Resample(44100, 16000), melfront.LogMel(16000), melfront.Deltas())
+    top, spectrogram, _, features = melfront.plot.stages(chain, wave).axes[:4]
+    mesh = spectrogram.collections[0]
+    row, column = np.unravel_index(mesh.get_array().argmax(), mesh.get_array().shape)
+    (start, low), (end, high) = mesh.get_coordinates()[row, column], mesh.get_coordinates()[row + 1, column + 1]
+    assert start < 0.7 < end and low < 3000 < high and top.get_xlim() == (0, 1)
+    assert features.collections[0].get_array().shape == chain(wave).shape

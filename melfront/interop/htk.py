@@ -1,6 +1,9 @@
 """Front-ends from HTK's configurations."""
 
+import os
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -10,6 +13,7 @@ from melfront.config.checks import SAMPLE_RATE, real
 from melfront.config.front_end import OptionsButRate
 from melfront.config.hints import nearest
 from melfront.config.stft import fft_size_for
+from melfront.interop.kaldi import conf_lines
 from melfront.layers.cmvn import CMVN
 from melfront.layers.deltas import Deltas
 from melfront.layers.mfcc import MFCC, LogMel
@@ -41,9 +45,25 @@ def _parse(name: str, text: str, is_flag: bool) -> bool | float:
         raise ValueError(f"{name}={text!r} must be {'T or F' if is_flag else 'a number'}") from None
 
 
-def _htk_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _read_config(path: Path) -> dict[str, str]:
+    """Lines of NAME = VALUE, with comments after #. A value may stand in quotes."""
+    settings = {}
+    for number, line in enumerate(conf_lines(path, "an HTK configuration"), 1):
+        if re.match(r"""\s*#include\s*["']""", line):
+            raise ValueError(f"{path}, line {number}: cannot honour #include: copy that file's settings into this one")
+        if text := line.partition("#")[0].strip():
+            name, _, value = (part.strip() for part in text.partition("="))
+            if not (name and value):
+                raise ValueError(f"{path}, line {number}: expected NAME = VALUE, not {text[:40]!r}")
+            settings[name] = value.strip("\"'")
+    return settings
+
+
+def _htk_settings(settings: Any) -> dict[str, Any]:
+    if isinstance(settings, os.PathLike) or (isinstance(settings, str) and "\n" not in settings):
+        settings = _read_config(Path(settings))
     if not hasattr(settings, "items"):
-        raise TypeError(f'settings must be a dict such as {{"NUMCHANS": 26}}, not {settings!r:.60}')
+        raise TypeError(f'settings must be a path, or a dict such as {{"NUMCHANS": 26}}, not {settings!r:.60}')
     result = dict(_HTK_DEFAULTS)
     for name, value in settings.items():
         key = str(name).rpartition(":")[2].strip().upper()  # a module's name may stand first, as in HPARM: NUMCHANS
@@ -89,9 +109,11 @@ def _deltas(htk: Mapping[str, Any], letters: list[str]) -> list[nn.Module]:
 
 
 def from_htk(
-    settings: Mapping[str, Any], sample_rate: int = _DEFAULT_RATE, **overrides: Unpack[OptionsButRate]
+    settings: str | os.PathLike[str] | Mapping[str, Any],
+    sample_rate: int = _DEFAULT_RATE,
+    **overrides: Unpack[OptionsButRate],
 ) -> Pipeline:
-    """What HCopy computes under a configuration, such as {"TARGETKIND": "MFCC_0_D_A", "NUMCHANS": 26}.
+    """What HCopy computes under a configuration file, or a dict such as {"TARGETKIND": "MFCC_0_D_A", "NUMCHANS": 26}.
 
     Missing settings take HCopy's defaults, and those about files are passed over. SOURCERATE sets the sample
     rate; without it, that is `sample_rate`.

@@ -43,15 +43,20 @@ _LEAST_ENERGY = 2.0**-23  # float32's epsilon
 _LONGEST_CONF = 2**20
 
 
-def _read_conf(path: Path) -> dict[str, str]:
-    """Lines of --name=value, with comments after #."""
+def conf_lines(path: Path, expected: str) -> list[str]:
+    """The lines of a small text file, as any editor saves it. `expected` says what the file should be."""
     with path.open("rb") as file:
         data = file.read(_LONGEST_CONF + 1)
     if len(data) > _LONGEST_CONF:
-        raise ValueError(f"{path} is over 1 MB, so it is not a Kaldi conf file")
+        raise ValueError(f"{path} is over 1 MB, so it is not {expected}")
     encoding = "utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
+    return data.decode(encoding, errors="replace").splitlines()
+
+
+def _read_conf(path: Path) -> dict[str, str]:
+    """Lines of --name=value, with comments after #."""
     settings = {}
-    for number, line in enumerate(data.decode(encoding, errors="replace").splitlines(), 1):
+    for number, line in enumerate(conf_lines(path, "a Kaldi conf file"), 1):
         if text := line.partition("#")[0].strip():
             if not text.startswith("--") or " --" in text:
                 raise ValueError(f"{path}, line {number}: expected one --name=value, not {text[:40]!r}")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from melfront.extras import require
-from melfront.layers.pipeline import split_stages
+from melfront.layers.pipeline import chain_of
 from melfront.layers.presets import preset
 from melfront.storage import from_json, to_json
 
@@ -37,12 +38,19 @@ class MelfrontConfig:
 
 
 def _hop_of(module: Any) -> int:
-    """The samples from one frame to the next, after any stage that joins frames."""
-    span = 720_720 * split_stages(module)[0].stft.hop_length  # every stride up to 16 divides it
+    """The input's samples from one frame to the next, after any stage that resamples or joins frames."""
+    chain, rate = chain_of(module), module.sample_rate
+    span = 720_720 * chain.front_end.plan.frames.hop  # longer than any length that a stage pads to
     short, long = module.frame_lengths(torch.tensor([span, 2 * span])).tolist()
     if short == long:
         raise ValueError("lhotse needs frames that follow a cut's length: leave out duration and PadFrames")
-    return round(span / (long - short))
+    hop = chain.frame_period * rate
+    if not math.isclose(hop, round(hop)):  # lhotse would round it, and its times would drift from the frames'
+        raise ValueError(
+            f"lhotse needs a whole number of samples from one frame to the next, but at {rate} Hz there are {hop:g}: "
+            f"leave out Resample, and call cuts.resample({chain.front_end.sample_rate})"
+        )
+    return round(hop)
 
 
 @_base.register_extractor

@@ -14,7 +14,7 @@ from melfront.config.plan import FramePlan, Plan, make_plan, without_duration
 from melfront.kernels.op import Choice
 from melfront.kernels.ops.features import FEATURES, Operands, Sizes
 from melfront.layers.base import OpUse, Traits, Transform
-from melfront.layers.compat.module import layers_inside, record_call, shallow_copy
+from melfront.layers.compat.module import is_ours, layers_inside, record_call, shallow_copy
 from melfront.layers.compression import LogCompression
 from melfront.layers.dct import DCT
 from melfront.layers.energy import EnergyRow
@@ -35,6 +35,8 @@ from melfront.layers.stft import STFT
 from melfront.portable import chain
 from melfront.portable.dither import repeating_noise
 from melfront.torch_private import has_global_hooks, is_hooked
+
+_SIZES = ("n_fft", "win_length", "hop_length", "n_mels", "n_mfcc")  # the options that are also attributes
 
 
 class FrontEnd(Transform):
@@ -65,6 +67,11 @@ class FrontEnd(Transform):
         has_extra_row = self._has_energy and not self.energy_row.replaces_c0
         self.n_features = (config.dct.n_mfcc if config.dct else config.filterbank.n_mels) + int(has_extra_row)
         self.sample_rate, self.backend = config.filterbank.sample_rate, backend
+        vars(self).update({name: value for name, value in config.options().items() if name in _SIZES})
+
+    def _would_be_ignored(self, name: str, value: Any) -> bool:
+        is_free = name in _SIZES and not is_ours(type(self))  # a subclass may use the name for something else
+        return not is_free and super()._would_be_ignored(name, value)
 
     @property  # type: ignore[override]
     def config(self) -> FrontEndConfig:

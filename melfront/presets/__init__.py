@@ -9,7 +9,7 @@ from melfront.config.checks import SAMPLE_RATE, SAMPLES, matrix, optional
 from melfront.config.hints import nearest
 from melfront.config.stft import with_framing
 from melfront.presets.classics import CLASSICS
-from melfront.presets.losses import LOSSES, LossPreset
+from melfront.presets.losses import LOSSES, SHARED, LossPreset
 from melfront.presets.models import MODELS
 from melfront.presets.rows import Preset, Row
 
@@ -61,6 +61,14 @@ def options(name: str, overrides: Mapping[str, Any], known: Iterable[str]) -> Ro
         for reader in preset.readers + (preset.cepstral_readers if has_dct else ()):
             reader(given, row)
     return {key: value for key, value in resolve(row, given).items() if key in wanted or key in overrides}
+
+
+def scale_options(loss: LossPreset, scale: Row, overrides: Mapping[str, Any]) -> Row:
+    """The options of one of a loss's layers, under the overrides."""
+    given, row = dict(overrides), SHARED | scale
+    for reader in loss.readers:
+        reader(given, row)
+    return resolve(row, given)
 
 
 @contextlib.contextmanager

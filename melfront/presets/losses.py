@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from melfront.presets.models import MODELS
-from melfront.presets.rows import Row
+from melfront.presets.rows import Reader, Row
 
 
 class LossPreset(NamedTuple):
@@ -12,6 +12,7 @@ class LossPreset(NamedTuple):
     scales: tuple[Row, ...]
     distances: Row
     reflect_then_zeros: bool = False  # pad as EnCodec does; see `losses.ReflectThenZeros`
+    readers: tuple[Reader, ...] = ()
 
 
 def _frames(sample_rate: int, n_fft: int, hop_length: int, win_length: int) -> Row:
@@ -36,7 +37,9 @@ SHARED: Row = {"refine_quiet_bands": False}  # the originals stay in float32 too
 
 LOSSES: dict[str, LossPreset] = {
     "dac": LossPreset("LogMel", tuple(_dac(32 << octave) for octave in range(7)), {"l1": 1.0}),
-    "hifigan": LossPreset("LogMel", (MODELS["hifigan"].options | {"f_max": None},), {"l1": 45.0}),
+    "hifigan": LossPreset(
+        "LogMel", (MODELS["hifigan"].options | {"f_max": None},), {"l1": 45.0}, readers=MODELS["hifigan"].readers
+    ),
     "encodec": LossPreset(
         "MelSpectrogram",
         tuple(_encodec(64 << octave) for octave in range(5)),

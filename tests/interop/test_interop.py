@@ -26,8 +26,27 @@ def test_htk_settings_that_cannot_be_honoured_are_named():
     ):
         with pytest.raises(ValueError, match=name):
             melfront.from_htk(settings)
-    with pytest.raises(TypeError, match="must be a dict"):
-        melfront.from_htk("hcopy.conf")
+    with pytest.raises(TypeError, match="must be a path, or a dict"):
+        melfront.from_htk(["NUMCHANS = 26"])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_an_htk_file_means_what_its_dict_does(encoding, tmp_path):
+    text = (
+        '# Coding\r\nSOURCEFORMAT = WAV\r\n\r\nTARGETKIND = "MFCC_0_D"\r\n\tHPARM: NUMCHANS=26 # bands\r\nUSEPOWER = T'
+    )
+    (path := tmp_path / "hcopy.conf").write_bytes(text.encode(encoding))
+    expected = melfront.to_json(melfront.from_htk({"TARGETKIND": "MFCC_0_D", "NUMCHANS": 26, "USEPOWER": True}))
+    assert melfront.to_json(melfront.from_htk(path)) == melfront.to_json(melfront.from_htk(str(path))) == expected
+
+
+def test_a_bad_htk_file_is_refused(tmp_path):
+    with pytest.raises(FileNotFoundError):
+        melfront.from_htk(path := tmp_path / "hcopy.conf")
+    for text, message in (("\nNUMCHANS 26", "line 2"), ('#include "base"', "#include"), ("#" * 2**21, "over 1 MB")):
+        path.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            melfront.from_htk(path)
 
 
 @pytest.mark.parametrize(

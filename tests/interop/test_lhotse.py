@@ -80,3 +80,15 @@ def test_mistakes_are_named():
         MelfrontExtractor(melfront.preset("ast"))
     with pytest.raises(TypeError, match="not str"):
         MelfrontExtractor("nemo")
+
+
+def test_a_chain_that_resamples_passes_validation(tmp_path):
+    module = melfront.Pipeline(melfront.Resample(44100, 16000), melfront.preset("lhotse"))
+    extractor = MelfrontExtractor(module)
+    assert (extractor.frame_shift, extractor.feature_dim(44100)) == (0.01, 80)
+    cuts = cuts_in(tmp_path, 44100).compute_and_store_features(extractor, tmp_path / "features", progress_bar=False)
+    lhotse.validate(cuts, read_data=True)
+    for cut in cuts:
+        assert max_error(cut.load_features(), module(torch.from_numpy(cut.load_audio()[0])).t()) < 0.02
+    with pytest.raises(ValueError, match=r"220.5.*cuts.resample\(16000\)"):
+        MelfrontExtractor(melfront.Pipeline(melfront.Resample(22050, 16000), melfront.preset("lhotse")))

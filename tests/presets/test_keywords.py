@@ -155,3 +155,11 @@ def test_a_new_config_reads_keywords_as_the_preset_does():
     module = melfront.from_json(json.dumps({"format": "melfront-config", "version": 3, "layers": layers}))
     for one in (module, melfront.from_json(melfront.to_json(module))):
         assert max_error(one(WAVE), librosa.feature.mfcc(y=SAMPLES, lifter=22)) < 1e-4
+
+
+def test_hifigans_loss_reads_center_as_its_front_end_does():
+    (layer,) = melfront.SpectralLoss.preset("hifigan", center=False).layers
+    assert layer.config == melfront.SpectralLoss.preset("hifigan").layers[0].config
+    assert layer.frame_lengths(torch.tensor([8192])).item() == 8192 // 256
+    with pytest.warns(UserWarning, match="trained with center=False"):
+        melfront.SpectralLoss.preset("hifigan", center=True)

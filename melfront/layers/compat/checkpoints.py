@@ -49,10 +49,11 @@ def _difference(theirs: Tensor, ours: np.ndarray, tolerance: float) -> str:
 
 def accept_torchaudio_constants(layer: nn.Module, state: dict[str, Any], prefix: str) -> None:
     """Take out the keys whose values equal ours. One that differs stays, so that a strict load refuses it by name."""
+    parts = _TORCHAUDIO_PARTS.union(vars(layer).get("_torchaudio_parts", ()))  # a converted Sequential has more
     for key in [key for key in state if key.startswith(prefix)]:
         *path, last = key.removeprefix(prefix).split(".")
         name, theirs = _TORCHAUDIO_KEYS.get(last), state[key]
-        if name is None or not _TORCHAUDIO_PARTS.issuperset(path) or not torch.is_floating_point(theirs):
+        if name is None or not parts.issuperset(path) or not torch.is_floating_point(theirs):
             continue
         if (ours := _our_constant(layer, name)) is None:
             continue
@@ -65,19 +66,22 @@ def accept_torchaudio_constants(layer: nn.Module, state: dict[str, Any], prefix:
             del state[key]
 
 
-def accept_torchaudio_kernel(sinc: Sinc, state: dict[str, Any], key: str) -> None:
-    """The same for the filter of torchaudio's Resample, which has a row for each phase and a column for each input."""
-    if (theirs := state.get(key)) is None or not torch.is_floating_point(theirs):
-        return
+def kernel_difference(sinc: Sinc, theirs: Tensor) -> str:
+    """How the filter of torchaudio's Resample differs from ours. It has a row for each phase, and a column an input."""
     lead = math.ceil(sinc.zeros * sinc.step / (min(sinc.step, sinc.phases) * sinc.rolloff))
     shape = [sinc.phases, 1, 2 * lead + sinc.step]
     if list(theirs.shape) != shape:  # first, as an awkward pair of rates makes this table huge
-        difference = f"it has the shape {list(theirs.shape)}, not {shape}"
-    else:
-        outputs, inputs = np.arange(sinc.phases)[:, None, None], np.arange(-lead, lead + sinc.step)
-        ours = sinc.response().take(np.abs(inputs * sinc.phases - outputs * sinc.step), mode="clip")
-        difference = _difference(theirs, ours, _TOLERANCES["weights"])
-    if difference:
+        return f"it has the shape {list(theirs.shape)}, not {shape}"
+    outputs, inputs = np.arange(sinc.phases)[:, None, None], np.arange(-lead, lead + sinc.step)
+    ours = sinc.response().take(np.abs(inputs * sinc.phases - outputs * sinc.step), mode="clip")
+    return _difference(theirs, ours, _TOLERANCES["weights"])
+
+
+def accept_torchaudio_kernel(sinc: Sinc, state: dict[str, Any], key: str) -> None:
+    """Take out the key of torchaudio's Resample, if its filter equals ours."""
+    if (theirs := state.get(key)) is None or not torch.is_floating_point(theirs):
+        return
+    if difference := kernel_difference(sinc, theirs):
         warn(f"the checkpoint's {key} does not match this Resample: {difference}. Give it the arguments that it had")
     else:
         del state[key]
