@@ -89,6 +89,8 @@ def test_a_chain_that_resamples_passes_validation(tmp_path):
     cuts = cuts_in(tmp_path, 44100).compute_and_store_features(extractor, tmp_path / "features", progress_bar=False)
     lhotse.validate(cuts, read_data=True)
     for cut in cuts:
-        assert max_error(cut.load_features(), module(torch.from_numpy(cut.load_audio()[0])).t()) < 0.02
+        stored, alone = cut.load_features(), module(torch.from_numpy(cut.load_audio()[0])).t()
+        assert len(alone) - len(stored) in (0, 1)  # resampling rounds the length up
+        assert max_error(stored, alone[: len(stored)]) < 0.02
     with pytest.raises(ValueError, match=r"220.5.*cuts.resample\(16000\)"):
         MelfrontExtractor(melfront.Pipeline(melfront.Resample(22050, 16000), melfront.preset("lhotse")))

@@ -10,7 +10,7 @@ from collections import OrderedDict
 import pytest
 import torch
 from torch import nn
-from torchaudio import transforms
+from torchaudio import compliance, transforms
 
 import melfront
 from tests.helpers import max_error, noise, relative_error
@@ -263,3 +263,11 @@ def test_a_converted_model_is_traced_and_exported():
     new = convert(old)
     for graph in (torch.jit.trace(new, wave), torch.export.export(new, (wave,)).module()):
         assert relative_error(graph(wave), old(wave)) < 1e-4
+
+
+@pytest.mark.parametrize(("kind", "extra"), [("fbank", {}), ("mfcc", {"use_energy": False, "energy_floor": 1.0})])
+@pytest.mark.parametrize("gain", [1.0, 32768.0])
+def test_the_recipe_for_torchaudios_kaldi_functions(kind, extra, gain):
+    wave, options = noise(4000), {"num_mel_bins": 40, "window_type": "hanning"}
+    ours = melfront.from_kaldi(options | extra, kind, input_gain=gain, backend="portable")
+    assert max_error(ours(wave).T, getattr(compliance.kaldi, kind)(gain * wave[None], **options)) < 2e-3
