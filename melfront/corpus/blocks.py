@@ -7,7 +7,7 @@ duration is applied to the audio.
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -87,7 +87,7 @@ def features_in_blocks(module: Any, audio: Audio, size: int) -> Iterator[np.ndar
 
     layers = _fixed_front_end(_variant(front_end, type(front_end), duration=None, dither=0.0), samples)
     for stage in later:
-        layers.append(stage.fixed_for_clip(functools.partial(_measured, list(layers), samples)))
+        layers.append(cast(Any, stage).fixed_for_clip(functools.partial(_measured, list(layers), samples)))
     for piece in _stream(layers, samples):
         # As in a batch, padding that `frame_lengths` does not count is no part of the item.
         yield piece[:, : max(int(module.frame_lengths(torch.tensor([count]))) - frames, 0)].t().cpu().numpy()

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import socket
 import sys
 import tarfile
 import threading
@@ -357,6 +358,26 @@ def test_the_threads_of_a_cluster_worker_share_a_feeder(tmp_path):
     assert_stored(tmp_path / "out", features(waves))
     assert [one["gpu"] in (2, 3) for one in events("open")] == [True]
     assert len(events("pin")) <= 2
+
+
+def test_a_daemon_feeds_the_gpu_itself(tmp_path, monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    waves = write_clips(tmp_path / "audio", LENGTHS[:10])
+    extract(tmp_path, jobs=2)
+    vars(links._thread).pop("link")[1].close()
+    assert_stored(tmp_path / "out", features(waves))
+    assert [one["pid"] for one in events("open")] == [os.getpid()]
+
+
+def test_a_python_without_memfd_and_a_program_with_a_socket_timeout(tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "memfd_create", raising=False)
+    waves = write_clips(tmp_path / "audio", LENGTHS[:10])
+    socket.setdefaulttimeout(30)
+    try:
+        extract(tmp_path)
+    finally:
+        socket.setdefaulttimeout(None)
+    assert_stored(tmp_path / "out", features(waves))
 
 
 def test_each_stream_waits_for_the_one_before(monkeypatch):
