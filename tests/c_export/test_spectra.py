@@ -141,6 +141,15 @@ def test_random_transforms(seed, tmp_path):
     assert not len(exported([waves[0][:-1]])[0].before_flush)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("options", [{"power": None}, {"power": 0.5, "power_offset": 1e-3}], ids=str)
+def test_a_transform_with_a_duration_and_dither(options, tmp_path):
+    layer = melfront.STFT(8000, duration=0.2, dither=0.01, dither_seed=5, **options)
+    exported = Exported(layer, tmp_path, "sanitized", self_test=True)
+    assert exported.constants["SAMPLE_RATE"] == 8000
+    assert_matches(exported, clips(8000))
+
+
 @pytest.mark.parametrize("seed", by_default([1, 7], range(84)))
 def test_random_inverses(seed, tmp_path):
     options = random_options(seed)
