@@ -214,7 +214,7 @@ def test_dither_is_drawn_in_the_file(tmp_path):
     melfront.export_onnx(melfront.Stream(module), tmp_path / "step.onnx")
     step = Exported(tmp_path / "step.onnx")
     features, _, _ = step(silence, *step.start(2), True)
-    assert features.mean() == pytest.approx(module(silence).mean(), rel=0.1)
+    assert features.mean().item() == pytest.approx(module(silence).mean().item(), rel=0.1)
 
 
 class OwnStep(ContextStep):
