@@ -11,7 +11,7 @@ from typing import Any
 
 import melfront.kernels.cpu.threads  # noqa: F401 (it must see every fork from here on)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def _read_exports() -> dict[str, str]:
