@@ -37,7 +37,7 @@ def _parameters(name, function):
     for place, one in enumerate(inspect.signature(function).parameters.values()):
         default = "" if one.default is one.empty else f"={one.default!r}"
         kind = place if one.kind == one.POSITIONAL_OR_KEYWORD else one.kind.name.lower()
-        if one.name != "self":
+        if one.name != "self" and not one.name.startswith("_"):
             yield f"{name} [{kind}] {one.name}{default}"
 
 

@@ -41,7 +41,7 @@ def user_files(tmp_path, monkeypatch):
 def test_samples(page, user_files):
     names = {}
     for language, code in blocks(page):
-        assert language in ("python", "sh", "cpp", "bash", "text")
+        assert language in ("python", "sh", "c", "cpp", "bash", "text")
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         elif language == "bash":  # a job for a cluster, so only its syntax can be checked

@@ -14,7 +14,7 @@ import torch
 
 import melfront
 from melfront.audio import AudioError, read
-from melfront.music import mp3
+from melfront.music import codecs
 from tests.helpers import clip, max_error, shared
 
 
@@ -73,7 +73,7 @@ def test_a_tone_through_lame_is_aligned(tmp_path):
     assert wav.shape == coded.shape == (40, 401)
     assert max_error(wav[5], coded[5]) < 1
     # With no header that states the length and the delay, none of it may be lost.
-    (tmp_path / "bare.mp3").write_bytes(mp3.encode((tone[:, None] * 32767).astype(np.int16), 44100, 128))
+    (tmp_path / "bare.mp3").write_bytes(codecs.encode((tone[:, None] * 32767).astype(np.int16), 44100, 128))
     assert 0 <= len(read(tmp_path / "bare.mp3", 44100)) - len(tone) < 2304
 
 

@@ -94,7 +94,7 @@ def test_ordinary_columns_are_not_taken_for_times(tmp_path):
         ('id,path,text\nu,a.wav,"so\nv,b.wav,yes\nw,c.wav,no\n', "line 2: a quotation mark is not closed"),
         ('id,path,text\nu,a.wav,"so\nv,b.wav,yes\nw,c.wav,no"\n', "line 2: a quotation mark is not closed"),
         ('path,text\na,"so\nb,yes\n', "line 2: a quotation mark is not closed"),
-        (gzip.compress(TABLE.encode())[:-9], "damaged gzip file"),
+        pytest.param(gzip.compress(TABLE.encode())[:-9], "damaged gzip file", id="cut gzip"),
         (b"path\n" + b"x" * 50 + b"\0", "not a text file"),
     ],
 )
