@@ -6,45 +6,89 @@ from melfront.config import cepstrum, filterbank, loss, options, resampling, spe
 
 INTRODUCTION = """# Options
 
-A front-end takes the options of all its stages as keywords, and so does a preset. Sizes are in samples, up to 65,536;
-bands go up to 1,024. An editor completes the keywords, mypy rejects a misspelt one, and `help(melfront.MFCC)` explains
-them as this page does. A layer's `config` holds the values in use, as typed attributes. Another library's name
-for an option raises an error that gives ours.
+This page lists the options of the front-ends, the augmentation layers and the spectral loss, with their defaults. The
+options of `CMVN`, `Deltas` and the other stages that follow a front-end are on [their own page](stages.md).
 
-| Layer | Takes the options of |
+Pass an option as a keyword, as in `MFCC(16000, n_mels=80)`. A front-end takes the options of all its stages, and so
+does a preset. The defaults below apply when you use no preset.
+
+| Front-end | Takes the options under |
 |---|---|
-| `MelSpectrogram` | [STFT](#stft), [MelFilterbank](#melfilterbank) |
-| `LogMel` | those, [LogCompression](#logcompression), [energy](#energy) |
-| `MFCC` | those, [DCT](#dct) |
+| `MelSpectrogram` | [STFT](#stft) and [MelFilterbank](#melfilterbank) |
+| `LogMel` | the same two, and also [LogCompression](#logcompression) and [Energy](#energy) |
+| `MFCC` | the same four, and also [DCT](#dct) |
+
+The sizes of the FFT, the window and the hop are in samples, and can be up to 65,536. There can be up to 1,024 bands.
+
+The keywords are typed, so an editor can complete them and mypy rejects a misspelt one. `help(melfront.MFCC)` gives the
+same explanations as this page. If you use another library's name for an option, such as `fmax`, the error tells you
+melfront's name. To see the values that a layer uses, read the attributes of its `config`, as in
+`mfcc.config.stft.n_fft`.
 """
 
-FRAMINGS = """| `framing` | As in |
+FRAMINGS = """A front-end requires `sample_rate`, but an `STFT` on its own does not. Without a sample rate, the window
+is `n_fft` samples long by default, and the hop is a quarter of the window.
+
+To place the frames as another program does, choose `framing` from this table. In the last row, HiFi-GAN's padding is
+written as a pair (lead, slack).
+
+| `framing` | Places the frames as in |
 |---|---|
-| `"center"` | librosa, torchaudio |
-| `"valid"` | their `center=False` |
-| `"snip"` | Kaldi, HTK |
-| `"midpoint"` | Kaldi's `--snip-edges=false` |
-| `"cover"` | python_speech_features, Essentia |
+| `"center"` | librosa and torchaudio, by default |
+| `"valid"` | librosa and torchaudio with `center=False` |
+| `"snip"` | HTK, and Kaldi by default |
+| `"midpoint"` | Kaldi with `--snip-edges=false` |
+| `"cover"` | python_speech_features and Essentia |
 | `"causal"` | SuperCollider |
 | `((n_fft - hop) // 2, 0)` | HiFi-GAN |
-
-A front-end requires `sample_rate`. Without it, a bare `STFT`'s window fills `n_fft`, and its hop is a quarter of that.
 """
 
-# heading: (its declarations, what follows its table)
+# heading: (what precedes its table, its declarations, what follows the table)
 SECTIONS = {
-    "STFT": ([options.RateOption, stft.STFTOptions], FRAMINGS),
-    "MelFilterbank": ([options.BandsOption, filterbank.FilterbankOptions], ""),
-    "LogCompression": ([cepstrum.LogOptions], ""),
-    "Energy": ([cepstrum.EnergyOptions], ""),
-    "DCT": ([cepstrum.CoefficientsOption, cepstrum.DCTOptions], ""),
-    "Resample": ([resampling.RatePairOptions, resampling.SincOptions], ""),
-    "SpeedPerturb": ([resampling.FactorsOption], "It also takes the last four options of [Resample](#resample).\n"),
-    "SpecAugment": (
-        [spec_augment.SpecAugmentOptions],
-        "[Augmentation](augmentation.md) explains these three layers.\n",
+    "STFT": (
+        "These options say how the waveform is cut into frames, and how each frame becomes a spectrum.",
+        [options.RateOption, stft.STFTOptions],
+        FRAMINGS,
     ),
-    "SpectralLoss": ([loss.LossOptions], "[Losses](models.md#losses) has the presets and an example.\n"),
+    "MelFilterbank": (
+        "These options place and shape the filters that sum the spectrum's bins into bands.",
+        [options.BandsOption, filterbank.FilterbankOptions],
+        "",
+    ),
+    "LogCompression": ("These options define the logarithm that is taken of each band.", [cepstrum.LogOptions], ""),
+    "Energy": (
+        "These options add each frame's energy to the features. They have no effect unless you set `energy`.",
+        [cepstrum.EnergyOptions],
+        "",
+    ),
+    "DCT": (
+        "These options say how the log-mel bands become cepstral coefficients.",
+        [cepstrum.CoefficientsOption, cepstrum.DCTOptions],
+        "",
+    ),
+    "Resample": (
+        "`Resample` changes a waveform's sample rate with a windowed sinc filter.\n"
+        "[Resampling and augmentation](augmentation.md) explains this layer and the next two.",
+        [resampling.RatePairOptions, resampling.SincOptions],
+        "",
+    ),
+    "SpeedPerturb": (
+        "In training mode, `SpeedPerturb` resamples each item to a speed that it draws at random.",
+        [resampling.FactorsOption],
+        "It also takes `resampling_method`, `lowpass_filter_width`, `rolloff` and `beta`, "
+        "as [Resample](#resample) does.\n",
+    ),
+    "SpecAugment": (
+        "In training mode, `SpecAugment` masks random runs of bands and of frames.",
+        [spec_augment.SpecAugmentOptions],
+        "",
+    ),
+    "SpectralLoss": (
+        "The first five options are the weights of the distances that the loss adds up at each scale.\n"
+        "[Losses](models.md#losses) has the presets and examples.",
+        [loss.LossOptions],
+        "",
+    ),
 }
 
 
@@ -58,9 +102,9 @@ def _row(name, kind, option):
 
 def page():
     parts = [INTRODUCTION]
-    for heading, (groups, after) in SECTIONS.items():
+    for heading, (before, groups, after) in SECTIONS.items():
         rows = "".join(_row(name, *declared) for name, declared in options.declarations(*groups).items())
-        parts += [f"## {heading}\n", f"| Option | Default | Meaning |\n|---|---|---|\n{rows}", after]
+        parts += [f"## {heading}\n", f"{before}\n", f"| Option | Default | Meaning |\n|---|---|---|\n{rows}", after]
     return "\n".join(filter(None, parts))
 
 
