@@ -224,6 +224,12 @@ def export_onnx(
     Of a `Stream` or a `StreamStep` it writes one step. The further inputs are "state", float32 (batch, size), and
     "position", int64 (1,), which both start as zeros, and "final", bool (1,), which ends the signal. The outputs
     "next_state" and "next_position" go into the next call.
+
+    >>> import onnxruntime
+    >>> melfront.export_onnx(melfront.MFCC(16000), "mfcc.onnx")
+    >>> session = onnxruntime.InferenceSession("mfcc.onnx")
+    >>> session.run(["features"], {"waveform": torch.zeros(2, 16000).numpy()})[0].shape
+    (2, 13, 101)
     """
     require("onnxscript", "onnx")
     from melfront.onnx_graph import finish

@@ -86,13 +86,20 @@ def _check_scales(scales: list[Any], config: LossConfig) -> None:
 
 @documented(LossOptions)
 class SpectralLoss(nn.Module):
-    """(estimate, target, lengths) -> a scalar: the sum, over `layers`, of weighted distances between their features.
+    """Compares two waveforms by their spectra: an estimate and a target, both (..., samples) -> a scalar.
+
+    The loss is the sum, over `layers`, of weighted distances between the two waveforms' features. For a padded batch,
+    pass each item's number of samples as `lengths`.
 
     A layer is an `STFT`, a `MelSpectrogram`, a `LogMel`, an `MFCC` or a `Pipeline`. Means run over the frames of all
     items, and padding takes no part in them. With `reduction="none"`, waveforms of (..., samples) give a loss of (...).
 
-    >>> SpectralLoss([LogMel(16000, n_fft=size, hop_length=size // 4) for size in (256, 512, 1024)])
-    >>> SpectralLoss.preset("dac", sample_rate=44100)
+    >>> estimate, target = torch.randn(2, 8000), torch.randn(2, 8000)
+    >>> loss = melfront.SpectralLoss([melfront.LogMel(16000, n_fft=size) for size in (512, 1024)])
+    >>> loss(estimate, target).shape
+    torch.Size([])
+    >>> melfront.SpectralLoss.preset("hifigan", reduction="none")(estimate, target).shape
+    torch.Size([2])
     """
 
     def __init__(self, layers: nn.Module | Iterable[nn.Module], **options: Unpack[LossOptions]) -> None:

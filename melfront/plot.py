@@ -29,9 +29,13 @@ def _edges(centres: np.ndarray, step: float) -> np.ndarray:
 
 @torch.no_grad()
 def stages(module: nn.Module, waveform: Tensor) -> Any:
-    """The waveform, spectrogram, mel bands and standardised features of one clip, against seconds and Hz.
+    """A matplotlib figure of one clip's waveform, spectrogram, mel bands and standardised features.
 
-    The waveform is drawn as the front-end receives it, after any stage such as `Resample`.
+    `waveform` has the shape (samples,). It is drawn as the front-end receives it, after any stage such as `Resample`.
+    The axes are in seconds and Hz.
+
+    >>> figure = melfront.plot.stages(melfront.MFCC(16000), 0.1 * torch.randn(8000))
+    >>> figure.savefig("stages.png")
     """
     (waveform_stages, front_end, later_stages), wave = chain_of(module), as_waveform(waveform)
     if wave.numel() != wave.shape[-1]:
@@ -76,7 +80,14 @@ def stages(module: nn.Module, waveform: Tensor) -> Any:
 
 @torch.no_grad()
 def filterbank(module: nn.Module) -> Any:
-    """The fixed filters above the module's own, and how far each centre has moved."""
+    """A matplotlib figure of the filters before and after training, and of how far each centre has moved.
+
+    `module` is a `MelFilterbank`, a front-end or a `Pipeline`.
+
+    >>> figure = melfront.plot.filterbank(melfront.LogMel(16000, learnable=True))
+    >>> [panel.get_title() for panel in figure.axes]
+    ['Fixed', 'Learned', 'Movement of each centre']
+    """
     bank = module if isinstance(module, MelFilterbank) else chain_of(module).front_end.filterbank
     fixed = MelFilterbank(**bank.config.replace(learnable=False).options())
     hz, figure = np.fft.rfftfreq(bank.config.n_fft, 1 / bank.config.sample_rate), new_figure(10, 6)

@@ -34,14 +34,19 @@ def _layers_of(module: nn.Module) -> list[nn.Module]:
 
 
 class StreamStep(nn.Module):
-    """One step of a stream, with its state in the open, for torch.jit.script.
+    """One step of a stream, as a module that `torch.jit.script` accepts: (..., samples) -> (..., rows, new frames).
 
-    >>> state = step.initial_state()
-    >>> frames, state = step(chunk, state)          # for each chunk
-    >>> frames, state = step(chunk, state, True)    # for the last, which may be empty
+    It computes what a `Stream` does, but you keep the state and pass it to each call. Pass `True` with the last chunk,
+    which may be empty, to get the remaining frames too.
 
     `latency` is the number of samples, from a window's first, that must arrive before its frame comes out.
     `first_frame_at` is the number of samples before any does.
+
+    >>> step = melfront.StreamStep(melfront.MFCC(16000))
+    >>> first, state = step(torch.zeros(2, 8000), step.initial_state())
+    >>> rest, state = step(torch.zeros(2, 8000), state, True)
+    >>> first.shape, rest.shape
+    (torch.Size([2, 13, 49]), torch.Size([2, 13, 52]))
     """
 
     def __init__(self, module: nn.Module) -> None:
@@ -73,11 +78,19 @@ class StreamStep(nn.Module):
 
 
 class Stream:
-    """Push chunks of (..., samples); get the offline frames, (..., rows, new frames), as each is complete.
+    """Computes features as the audio arrives: (..., samples) -> (..., rows, new frames).
+
+    `push` takes a chunk of any size and returns the frames that it completes. `flush` ends the signal and returns the
+    rest. Joined, these are the frames of the whole clip.
 
     `module` is a front-end, an `STFT` or a `Pipeline`. No gradients are kept, and memory stays constant.
     An `ISTFT` takes frames and returns samples, and an nn.Sequential of an `STFT` and an `ISTFT` takes and returns
     samples.
+
+    >>> stream = melfront.Stream(melfront.MFCC(16000))
+    >>> pieces = [stream.push(chunk) for chunk in torch.zeros(2, 16000).split(1600, -1)]
+    >>> torch.cat([*pieces, stream.flush()], -1).shape
+    torch.Size([2, 13, 101])
     """
 
     def __init__(self, module: nn.Module) -> None:

@@ -71,7 +71,10 @@ def export_c(module: nn.Module, path: str | os.PathLike[str], *, self_test: bool
     `self_test=True` adds a function that checks the compiled code against values from Python. A layer or an option that
     has no C form is refused before anything is written.
 
-    >>> export_c(MFCC(16000), "kws.c")  # writes kws.c and kws.h, with kws_compute and kws_push
+    >>> melfront.export_c(melfront.MFCC(16000), "kws.c")  # writes kws.c and kws.h
+    >>> from pathlib import Path
+    >>> "kws_compute" in Path("kws.h").read_text()
+    True
     """
     path = Path(path)
     if path.suffix != ".c":

@@ -116,7 +116,11 @@ def from_htk(
     """What HCopy computes under a configuration file, or a dict such as {"TARGETKIND": "MFCC_0_D_A", "NUMCHANS": 26}.
 
     Missing settings take HCopy's defaults, and those about files are passed over. SOURCERATE sets the sample
-    rate; without it, that is `sample_rate`.
+    rate; without it, that is `sample_rate`. The layer maps (..., samples) to (..., rows, frames).
+
+    >>> mfcc = melfront.from_htk({"TARGETKIND": "MFCC_0_D_A", "WINDOWSIZE": 250000, "TARGETRATE": 100000})
+    >>> mfcc(torch.zeros(2, 16000)).shape
+    torch.Size([2, 39, 98])
     """
     htk = _htk_settings(settings)
     period, rate = htk["SOURCERATE"], _rate(htk["SOURCERATE"], sample_rate)

@@ -155,6 +155,12 @@ def from_kaldi(
     `kind` names the program. By default it is "fbank" if the file's name or an option says so, and otherwise "mfcc".
     Missing options take Kaldi's defaults, except that there is no dither unless it is asked for. Options about files
     are passed over. Keywords such as `learnable=True` are passed on.
+
+    The layer maps (..., samples) to (..., rows, frames), which is the transpose of Kaldi's matrix.
+
+    >>> fbank = melfront.from_kaldi({"num-mel-bins": 40}, "fbank")
+    >>> fbank(torch.zeros(2, 16000)).shape
+    torch.Size([2, 40, 98])
     """
     if not isinstance(settings, str | os.PathLike | Mapping) or str(settings).lstrip().startswith("--"):
         raise TypeError(f"settings must be a conf file's path or a dict, not {settings!r:.60}")

@@ -24,7 +24,16 @@ __all__ = ["MelfrontConfig", "MelfrontExtractor"]
 
 @dataclasses.dataclass
 class MelfrontConfig:
-    """`features` is what `melfront.to_json` writes, as a dict; by default lhotse's own Fbank."""
+    """The settings of a `MelfrontExtractor`, in the form that lhotse saves.
+
+    `features` is what `melfront.to_json` writes, as a dict. By default it describes lhotse's own Fbank.
+
+    >>> import json
+    >>> from melfront.interop.lhotse import MelfrontConfig, MelfrontExtractor
+    >>> config = MelfrontConfig(json.loads(melfront.to_json(melfront.MFCC(16000))))
+    >>> MelfrontExtractor(config).feature_dim(16000)
+    13
+    """
 
     features: dict[str, Any] = dataclasses.field(default_factory=lambda: json.loads(to_json(preset("lhotse"))))
     device: str = "cpu"
@@ -55,12 +64,18 @@ def _hop_of(module: Any) -> int:
 
 @_base.register_extractor
 class MelfrontExtractor(_base.FeatureExtractor):  # type: ignore[name-defined]
-    """Takes a front-end, a Pipeline or a `MelfrontConfig`.
+    """A feature extractor for lhotse: (samples,) or (1, samples) -> (frames, rows).
+
+    It takes a front-end, a Pipeline or a `MelfrontConfig`. Pass it wherever lhotse takes an extractor, as in
+    `cuts.compute_and_store_features(extractor, "features")`.
 
     lhotse wants (samples + hop // 2) // hop frames. Where the module gives another number, its last frames are dropped
     or the last one is repeated.
 
-    >>> cuts.compute_and_store_features(MelfrontExtractor(melfront.preset("nemo")), "features")
+    >>> from melfront.interop.lhotse import MelfrontExtractor
+    >>> extractor = MelfrontExtractor(melfront.LogMel(16000, n_mels=80))
+    >>> extractor.extract(torch.zeros(1, 16000).numpy(), 16000).shape
+    (100, 80)
     """
 
     name = "melfront"

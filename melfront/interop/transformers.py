@@ -223,8 +223,13 @@ def from_transformers(
     that holds one. `return_attention_mask` is the extractor's own by default. Keywords such as `learnable=True` are
     passed on. For Whisper, `duration=None` stands for the extractor's `truncation=False, padding="longest"`.
 
-    >>> features = from_transformers(AutoFeatureExtractor.from_pretrained("openai/whisper-tiny"))
-    >>> model(**features(waveform, lengths), labels=labels)
+    The module takes a waveform, (batch, samples), and its `lengths`. Its result has the extractor's own keys and
+    shapes, so it goes straight into the model: `model(**features(waveform, lengths), labels=labels)`.
+
+    >>> from transformers import WhisperFeatureExtractor
+    >>> features = melfront.from_transformers(WhisperFeatureExtractor())
+    >>> features(torch.zeros(2, 16000), torch.tensor([16000, 9000]))["input_features"].shape
+    torch.Size([2, 80, 3000])
     """
     if isinstance(extractor, str):
         raise TypeError(f"pass the extractor itself: AutoFeatureExtractor.from_pretrained({extractor!r})")
