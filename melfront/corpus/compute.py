@@ -75,6 +75,7 @@ def compute(
             progress(summary)
             if outcome.stopped_by:
                 raise outcome.stopped_by
+    journal.merge_recorded()
     if cut:
         warn(
             f"the features have a fixed length, so the ends of longer items are dropped ({cut}), such as {example!r}: "

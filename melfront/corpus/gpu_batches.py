@@ -16,7 +16,7 @@ from melfront.layers.pipeline import chain_of
 
 _CAPACITY = 1 << 23  # samples in a padded batch, until the device proves too small
 _MAX_PADDING = 2  # a batch's longest clip over its shortest; padding costs the CPU nothing, but each batch does
-_FULL = 0.75  # of a batch. Clips are sent once they fill so much, so that with their padding they often make just one
+_FULL = 0.75  # of a batch. Clips wait until they fill so much, and then while one more fits in with its padding
 
 
 class Upload(NamedTuple):
@@ -54,16 +54,16 @@ class GpuBatcher:
         self._memory = slots.share_memory(connection)
         self._capacity = max(_CAPACITY // host.weight, 1)
         self._held: list[Upload] = []
-        self._held_samples = self._held_bytes = 0
+        self._held_share = self._largest_share = 0.0
         self._waiting: list[_Waiting] = []  # like clips together, the longest first
         self._sent: collections.deque[tuple[Batch, list[_Waiting]]] = collections.deque()
         self._turns = itertools.cycle(range(slots.SLOTS))
 
     def add(self, clip: Upload) -> Results:
+        share = max(self._room(clip) / self._capacity, clip.samples.nbytes / slots.SLOT_BYTES)  # of a batch
         self._held.append(clip)
-        self._held_samples += self._room(clip)
-        self._held_bytes += clip.samples.nbytes
-        if max(self._held_samples / self._capacity, self._held_bytes / slots.SLOT_BYTES) >= _FULL:
+        self._held_share, self._largest_share = self._held_share + share, max(self._largest_share, share)
+        if self._held_share >= _FULL and (len(self._held) + 1) * self._largest_share >= 1:
             yield from self._send_all()
 
     def finish(self) -> Results:
@@ -87,7 +87,7 @@ class GpuBatcher:
         if self._held:
             frames = self._host.module.frame_lengths(torch.tensor([clip.length for clip in self._held], device="cpu"))
             self._enqueue(list(map(_Waiting, self._held, frames.tolist())))
-            self._held, self._held_samples, self._held_bytes = [], 0, 0
+            self._held, self._held_share, self._largest_share = [], 0.0, 0.0
         while self._waiting:
             yield from self._receive() if len(self._sent) == slots.SLOTS else self._send_next()
 

@@ -50,7 +50,7 @@ class Listing:
     ) -> None:  # fmt: skip
         self._journal, self._files, self._summary, self._reading, self._out = journal, files, summary, reading, str(out)
         self._is_ark, self._allow_pipes, self._prune = is_ark, allow_pipes, prune
-        self._origins = Origins(journal)
+        self._origins, self._is_first_run = Origins(journal), journal.is_empty()
         self._is_prefix = functools.lru_cache(256)(journal.has_ids_below)
         self._shard_names = functools.lru_cache(16)(shard_names)
         self._disputed: list[str] = []  # the ids whose rows disagree on a label
@@ -93,7 +93,8 @@ class Listing:
                 self._summary.fail(listed, problem)
                 self._doubt_row(listed.id, origin, listed.label)
             else:
-                self._report(listed, origin, self._take(listed._replace(id=self._stored_id(listed.id)), origin))
+                item = listed._replace(id=self._stored_id(listed.id)) if self._is_ark else listed
+                self._report(listed, origin, self._take(item, origin))
         if hiding:
             warn(PassedOver.warning(hiding))
         if not count:
@@ -127,7 +128,7 @@ class Listing:
 
     def _take(self, item: Item, origin: str) -> str:
         """Enter the item if its id is beyond dispute, or else let it wait."""
-        holder, rival = self._journal.done_as(item), self._journal.wanted_as(item)
+        holder, rival = None if self._is_first_run else self._journal.done_as(item), self._journal.wanted_as(item)
         if holder and (holder.is_same or (item.is_in_shard and holder.source == item.source)):
             return self._enter(item, origin, rival, is_new=False)
         earlier = self._under_earlier_name(item)
@@ -189,7 +190,9 @@ class Listing:
 
     def _under_earlier_name(self, item: Item) -> Item | None:
         """The item with the longer id that an earlier run gave it, if one did."""
-        shards = [self._stored_id(name) for name in self._shard_names(item.source)] if item.is_in_shard else []
+        if self._is_first_run or not item.is_in_shard:
+            return None
+        shards = [self._stored_id(name) for name in self._shard_names(item.source)]
         is_row = item.member is not None and item.member.kind == "parquet"
         for shard in filter(self._is_prefix, shards):
             for rest in dict.fromkeys([item.id, *(item.id.removeprefix(f"{one}/") for one in shards)]):

@@ -65,7 +65,7 @@ def _publish(journal: Journal, files: OwnFiles, out: Path, matrices: MatrixForma
     if matrices.name == "ark":
         folder.write_scp(out, journal.entries())
     has_statistics = files.is_claimed(folder.STATISTICS)  # else a file of that name is the user's
-    if not next(journal.entries(), None):
+    if not journal.has_entries():
         if has_statistics:
             delete(Stored(out, folder.STATISTICS, os.path.isfile))
     elif cmvn_stats or (has_statistics and (out / folder.STATISTICS).exists()):
@@ -116,6 +116,16 @@ def extract(
     `root` is the folder that a manifest's relative paths start from. `columns` names a table's columns, as in
     {"path": "recording", "start": "begin:ms"}. `prune` deletes the items that these inputs once listed, and that
     no input lists any more. docs/corpora.md describes the inputs, the options and the folder.
+
+    Each item is stored as a matrix of the shape (frames, rows). FeatureDataset reads it back as (rows, frames).
+
+    >>> summary = melfront.extract("audio", "features", melfront.MFCC(16000))
+    >>> summary.written, summary.failures
+    (1, [])
+    >>> melfront.FeatureDataset("features")["clip"][1].shape
+    torch.Size([13, 101])
+    >>> melfront.extract("audio", "features", melfront.MFCC(16000)).skipped
+    1
     """
     summary, paths = Summary(), _paths(inputs)
     if root is not None and not os.path.isdir(root):
@@ -151,7 +161,7 @@ def extract(
                 compute(journal, settings, summary, jobs, scheduler, progress or (lambda _: None))
             if (out / folder.RECORD).exists():
                 _settle_unlisted(journal, listing, files, summary, prune)
-                _warn_of((one for one in journal.entries() if not one.frames), "items are too short for one frame")
+                _warn_of(journal.without_frames(), "items are too short for one frame")
                 _publish(journal, files, out, matrices, cmvn_stats)
                 files.tidy()
     except sqlite3.Error as error:

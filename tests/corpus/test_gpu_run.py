@@ -130,6 +130,13 @@ def test_16_bit_audio_is_uploaded_as_it_is(tmp_path, monkeypatch):
     assert sizes == {4096: 2, 4097: 2, 4098: 4, 4099: 4, 4100: 4}
 
 
+def test_clips_of_like_length_fill_their_batches(tmp_path, one_shard):
+    waves = write_clips(tmp_path / "audio", [3000] * 25)  # a slot of 65,536 bytes holds ten
+    extract(tmp_path)
+    assert_stored(tmp_path / "out", features(waves))
+    assert [one["items"] for one in events("batch")] == [10, 10, 5]
+
+
 def test_segments_of_one_channel_stay_16_bit(tmp_path):
     left, right = write_clips(tmp_path / "sides", [200_000] * 2).values()
     soundfile.write(tmp_path / "a.flac", (32768 * torch.stack([left, right], 1)).short().numpy(), 16000)

@@ -1,7 +1,9 @@
 """Nothing is lost: kills, changes, rivals, full disks and lost workers, each done for real."""
 
+import contextlib
 import os
 import signal
+import sqlite3
 import subprocess
 import sys
 import time
@@ -11,6 +13,7 @@ import pytest
 import soundfile
 
 import melfront
+from tests.corpus.slow_gpu import assert_stored, write_clips
 from tests.helpers import ROOT, clip, max_error, melfront_command, run_python
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="these use signals and a POSIX shell")
@@ -61,6 +64,25 @@ def test_a_killed_run_is_finished_by_the_next(file_format, jobs, stalling, tmp_p
     melfront.extract(stalling, tmp_path / "whole", allow_pipes=True)
     assert contents(tmp_path / "out") == contents(tmp_path / "whole")
     assert not (tmp_path / "out/.partial").exists()
+
+
+@pytest.mark.parametrize("most_recorded", [1, 4, 100])
+def test_a_stop_keeps_each_recorded_item_whether_or_not_it_was_merged(most_recorded, tmp_path, monkeypatch):
+    def stop_after_three_shards(summary):
+        if summary.written == 9:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("melfront.corpus.store.journal._MOST_RECORDED", most_recorded)
+    monkeypatch.setattr("melfront.corpus.store.origins._MOST_NOTES", 5)
+    audio, out = tmp_path / "audio", tmp_path / "out"
+    waves = write_clips(audio, [2000] * 12)
+    with pytest.raises(KeyboardInterrupt):
+        melfront.extract(audio, out, progress=stop_after_three_shards)
+    with contextlib.closing(sqlite3.connect(out / "journal.sqlite")) as base:
+        assert base.execute("SELECT count(*) FROM recorded").fetchone() == ({1: 0, 4: 3, 100: 9}[most_recorded],)
+    summary = melfront.extract(audio, out, prune=True)
+    assert (summary.skipped, summary.written, summary.pruned) == (9, 3, 0)
+    assert_stored(out, {name: melfront.MFCC(16000)(wave.float()) for name, wave in waves.items()})
 
 
 def run_with_a_worker_killed(start, stalling, tmp_path):

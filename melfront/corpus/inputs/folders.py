@@ -30,7 +30,8 @@ def files_below(folder: str | Path, on_error: Callable[[OSError], None] = _raise
     for parent, folders, names in os.walk(os.path.abspath(folder), onerror=on_error, followlinks=True):
         barred = {leave_out, *(os.path.realpath(path) for path in (Path(parent), *Path(parent).parents))}
         folders[:] = sorted(name for name in folders if os.path.realpath(os.path.join(parent, name)) not in barred)
-        yield from (os.path.join(parent, name) for name in sorted(names))
+        prefix = os.path.join(parent, "")
+        yield from (prefix + name for name in sorted(names))
 
 
 def is_audio_file(path: str) -> bool:

@@ -29,10 +29,15 @@ def _unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
+def _line(entry: Entry, labels: str) -> str:
+    name, source, frames, columns, path, start = entry
+    return f"{_cell(name)}\t{_cell(source)}\t{frames}\t{columns}\t{_cell(path)}\t{start}\t{labels and _cell(labels)}\n"
+
+
 def write_index(out: Path, rows: Iterable[IndexRow]) -> None:
     with replacing(out, INDEX) as file:
         file.write("\t".join([*Entry._fields, "labels"]) + "\n")
-        file.writelines("\t".join(_cell(str(value)) for value in (*entry, labels)) + "\n" for entry, labels in rows)
+        file.writelines(_line(entry, labels) for entry, labels in rows)
 
 
 def _rows(out: Path, version: int) -> Iterator[IndexRow]:

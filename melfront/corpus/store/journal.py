@@ -5,13 +5,16 @@ a lock that ends with its process. Names are stored as bytes, since a file's nee
 
 A row of `done` stays until its replacement is recorded or the user prunes it. One whose matrix is not whole is only
 left out of the index, since the fault may pass.
+
+A shard's rows are first appended to `recorded`. Their ids are scattered, so putting them straight into `done` would
+rewrite a page for each of them. They move there in bulk, at the latest when the journal is next opened.
 """
 
-import contextlib
 import json
 import os
 import sqlite3
 import stat
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -22,8 +25,12 @@ from melfront.corpus.store.folder import JOURNAL, Entry
 # origin: the input that first gave the item its audio. stamp: the source's size and time, or "" if it is absent.
 # detail: the rest of the Item, as JSON. label: the source as the index shows it, if that is not its path.
 # labels: the item's, from its manifest. labelled_by: the input that gave them.
-# origins.py explains `listings` and `listed`, and own_files.py `claims`. Version 3 added the two that last, and labels.
-_SCHEMA = """
+# origins.py explains `listings` and `listed`, and own_files.py `claims`.
+# Version 3 added `listings`, `claims`, `recorded` and the labels.
+_COLUMNS = (
+    "key, id, source, frames, columns, file, start, offset, duration, origin, stamp, detail, label, labels, labelled_by"
+)
+_SCHEMA = f"""
 PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA synchronous = NORMAL;
 BEGIN EXCLUSIVE;
@@ -31,6 +38,7 @@ CREATE TABLE IF NOT EXISTS done (
     key BLOB PRIMARY KEY, id BLOB, source BLOB, frames INT, columns INT, file BLOB, start INT,
     offset REAL, duration REAL, origin BLOB, stamp TEXT, detail TEXT, label BLOB, labels BLOB, labelled_by BLOB
 ) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS recorded ({_COLUMNS});
 CREATE TABLE IF NOT EXISTS settings (record TEXT);
 CREATE TABLE IF NOT EXISTS listings (key BLOB, origin BLOB, is_dropped INT, PRIMARY KEY (key, origin)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS claims (file BLOB PRIMARY KEY, frames INT, columns INT, is_pruned INT) WITHOUT ROWID;
@@ -50,6 +58,8 @@ _SAME_AUDIO = " AND ".join(
     f"done.{name} IS wanted.{name}" for name in ("key", "source", "offset", "duration", "detail")
 )
 IS_WHOLE = "done.key NOT IN broken"
+_MOST_RECORDED = 1 << 16  # rows; the file keeps the room that they took
+_NAME_CODEC = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()  # os.fsdecode's, without its call
 
 
 class DamagedJournal(Exception):
@@ -71,6 +81,18 @@ def _plain(row: tuple) -> list:
     return [os.fsdecode(value) if isinstance(value, bytes) else value for value in row]
 
 
+def _entry(name: bytes, source: bytes, frames: int, columns: int, file: bytes, start: int) -> Entry:
+    encoding, errors = _NAME_CODEC
+    return Entry(
+        name.decode(encoding, errors),
+        source.decode(encoding, errors),
+        frames,
+        columns,
+        file.decode(encoding, errors),
+        start,
+    )
+
+
 def _labels_cell(labels: str) -> bytes | None:
     return labels.encode("utf-8", "surrogateescape") or None
 
@@ -83,20 +105,27 @@ def _audio(item: Item) -> tuple:
     """(source, offset, duration, detail)"""
     is_plain = item.member is None and not item.in_samples and item.channel is None
     detail = None if is_plain else json.dumps([item.member, item.in_samples, item.channel])
-    return os.fsencode(item.source), item.offset, item.duration, detail
+    return item.source.encode(*_NAME_CODEC), item.offset, item.duration, detail
+
+
+def _measure_file(path: str) -> tuple[str, int]:
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return "", 0
+    return (f"{status.st_size}:{status.st_mtime_ns}", status.st_size) if stat.S_ISREG(status.st_mode) else ("", 0)
 
 
 def measure(item: Item) -> tuple[str, int]:
     """A stamp that changes when the source does, and the item's rough size in bytes."""
-    found = []
-    for word in [word.strip("'\"") for word in item.source.split()] if item.is_command else [item.source]:
-        with contextlib.suppress(OSError, ValueError):
-            if stat.S_ISREG((status := os.stat(word)).st_mode):
-                found.append(status)
-    stamp = " ".join(f"{status.st_size}:{status.st_mtime_ns}" for status in found)
+    if item.is_command:
+        files = [_measure_file(word.strip("'\"")) for word in item.source.split()]
+        stamp, size = " ".join(stamp for stamp, _ in files if stamp), sum(size for _, size in files)
+    else:
+        stamp, size = _measure_file(item.source)
     if item.rough_seconds:
         return stamp, round(item.rough_seconds * 32000)
-    return stamp, min(item.member.size or 1 << 18, 1 << 40) if item.member else sum(one.st_size for one in found)
+    return stamp, min(item.member.size or 1 << 18, 1 << 40) if item.member else size
 
 
 class Journal:
@@ -114,6 +143,7 @@ class Journal:
             for name, kind in _ADDED_COLUMNS.items():
                 if name not in present:
                     self.base.execute(f"ALTER TABLE done ADD COLUMN {name} {kind}")
+            self.merge_recorded()
         except (sqlite3.Error, UnicodeError) as error:
             self.base.close()
             if "locked" in str(error):
@@ -127,7 +157,7 @@ class Journal:
         self.base.close()
 
     def key(self, name: str) -> bytes:
-        return os.fsencode(name.casefold() if self._ignores_case else name)
+        return (name.casefold() if self._ignores_case else name).encode(*_NAME_CODEC)
 
     def count(self, rows: str, *values: object) -> int:
         return self.base.execute(f"SELECT count(*) FROM {rows}", values).fetchone()[0]
@@ -165,7 +195,7 @@ class Journal:
 
     def find_broken(self, is_whole: Callable[[Entry], bool]) -> None:
         for key, *row in self.base.execute(f"SELECT key, {_ENTRY} FROM done"):
-            if not is_whole(Entry(*_plain(tuple(row)))):
+            if not is_whole(_entry(*row)):
                 self.base.execute("INSERT INTO broken VALUES (?)", (key,))
 
     # Listing
@@ -264,36 +294,52 @@ class Journal:
         )
         for start in range(0, self.remaining()[0], 1024):
             for row in self.base.execute("SELECT * FROM queue WHERE rowid > ? LIMIT 1024", (start,)).fetchall():
-                name, source, offset, duration, is_command, detail, size = _plain(row)
+                name, source, offset, duration, is_command, detail, size = row
+                name, source = name.decode(*_NAME_CODEC), source.decode(*_NAME_CODEC)
                 member, in_samples, channel = json.loads(detail) if detail else (None, False, None)
                 member = member and Member(*member)
                 yield Item(name, source, offset, duration, bool(is_command), member, in_samples, channel), size
 
     def record(self, entries: list[Entry]) -> None:
+        """Once this returns, a kill cannot undo these items. Queries see them after `merge_recorded`."""
         rows = [(one.frames, one.columns, os.fsencode(one.file), one.start, self.key(one.id)) for one in entries]
         self.base.executemany(
-            "INSERT OR REPLACE INTO done SELECT key, id, source, ?, ?, ?, ?, offset, duration, origin, stamp, detail, "
+            "INSERT INTO recorded SELECT key, id, source, ?, ?, ?, ?, offset, duration, origin, stamp, detail, "
             "label, labels, labelled_by FROM wanted WHERE key = ?",
             rows,
         )
-        for table in ("broken", "wanted"):
-            self.base.executemany(f"DELETE FROM {table} WHERE key = ?", [row[-1:] for row in rows])
         self.base.commit()
+        if self.count("recorded WHERE rowid = ?", _MOST_RECORDED):
+            self.merge_recorded()
+
+    def merge_recorded(self) -> None:
+        if self.count("(SELECT 1 FROM recorded LIMIT 1)"):
+            self.base.execute(f"REPLACE INTO done ({_COLUMNS}) SELECT * FROM recorded ORDER BY key")
+            for table in ("broken", "wanted"):
+                self.base.execute(f"DELETE FROM {table} WHERE key IN (SELECT key FROM recorded)")
+            self.base.execute("DELETE FROM recorded")
+            self.base.commit()
 
     # The result
 
     def select(self, condition: str, *values: object) -> Iterator[Entry]:
         rows = self.base.execute(f"SELECT {_ENTRY} FROM done WHERE {condition} ORDER BY id", values)
-        return (Entry(*_plain(row)) for row in rows)
+        return (_entry(*row) for row in rows)
 
     def entries(self) -> Iterator[Entry]:
         """The whole ones, in byte order of the ids, as Kaldi wants them."""
         return self.select(IS_WHOLE)
 
+    def has_entries(self) -> bool:
+        return bool(self.count(f"(SELECT 1 FROM done WHERE {IS_WHOLE} LIMIT 1)"))
+
+    def without_frames(self) -> Iterator[Entry]:
+        return self.select(f"frames = 0 AND {IS_WHOLE}")
+
     def index_rows(self) -> Iterator[tuple[Entry, str]]:
         """As `entries`, each with its labels."""
         rows = self.base.execute(f"SELECT {_ENTRY}, labels FROM done WHERE {IS_WHOLE} ORDER BY id")
-        return ((Entry(*_plain(row[:-1])), _labels_text(row[-1])) for row in rows)
+        return ((_entry(*row[:-1]), _labels_text(row[-1])) for row in rows)
 
     def has_row(self, name: str) -> bool:
         return bool(self.count("done WHERE key = ?", self.key(name)))

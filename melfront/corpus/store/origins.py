@@ -11,6 +11,7 @@ from pathlib import Path
 from melfront.corpus.store.folder import Entry
 from melfront.corpus.store.journal import IS_WHOLE, Journal
 
+_MOST_NOTES = 1024
 _IS_LISTED_NOW = "EXISTS (SELECT 1 FROM listed WHERE listed.key = listings.key AND listed.origin = listings.origin)"
 
 
@@ -22,6 +23,7 @@ def origin_of(path: str | Path) -> str:
 class Origins:
     def __init__(self, journal: Journal) -> None:
         self._journal, self._base = journal, journal.base
+        self._notes: list[tuple[bytes, bytes, int]] = []  # rows on their way to `listed`
 
     def _fill(self, table: str, origins: Iterable[str]) -> None:
         self._base.execute(f"CREATE TEMP TABLE IF NOT EXISTS {table} (origin BLOB PRIMARY KEY)")
@@ -40,9 +42,14 @@ class Origins:
         self._base.commit()
 
     def note(self, item_id: str, origin: str, *, is_accepted: bool) -> None:
-        """An input of this run lists the id, whether or not its row can be extracted now."""
-        row = self._journal.key(item_id), os.fsencode(origin), is_accepted
-        self._base.execute("INSERT OR IGNORE INTO listed VALUES (?, ?, ?)", row)
+        """An input of this run lists the id, whether or not its row can be extracted now. `save_listed` must follow."""
+        self._notes.append((self._journal.key(item_id), os.fsencode(origin), int(is_accepted)))
+        if len(self._notes) == _MOST_NOTES:
+            self._enter_notes()
+
+    def _enter_notes(self) -> None:
+        self._base.executemany("INSERT OR IGNORE INTO listed VALUES (?, ?, ?)", self._notes)
+        self._notes.clear()
 
     def listers(self, item_id: str) -> dict[str, bool]:
         """The inputs that have listed the id in earlier runs, and whether each still did when it was last read."""
@@ -57,6 +64,7 @@ class Origins:
 
     def save_listed(self, given: set[str]) -> None:
         """An input that is gone is taken to be renamed or moved, if its items appear in one that never had them."""
+        self._enter_notes()
         if absent := self.absent() - given:
             self._fill("absent", absent)
             self._base.execute(

@@ -13,7 +13,7 @@ import struct
 from collections.abc import Iterable
 from pathlib import Path
 
-from melfront.corpus.store.folder import ARCHIVES, STATISTICS, Entry, sync
+from melfront.corpus.store.folder import ARCHIVES, JOURNAL, OWNER, SCRATCH, STATISTICS, Entry, sync
 from melfront.corpus.store.formats import MatrixFormat
 from melfront.corpus.store.journal import IS_WHOLE, Journal
 from melfront.deleting import NotOurs, Stored, delete
@@ -84,10 +84,18 @@ class OwnFiles:
             return bool(self._whole_shape(path)) or _is_blank(path)
         return _stated_shape(path, self._matrices.name) == claim or _is_blank(path)
 
+    @functools.cached_property
+    def _was_bare(self) -> bool:
+        """Whether the folder held only what opening it makes, when the listing first asked."""
+        with os.scandir(self._out) as found:
+            return all(one.name in (JOURNAL, f"{JOURNAL}-journal", SCRATCH, OWNER) for one in found)
+
     def is_in_the_way(self, item_id: str) -> bool:
         """Whether the item's file would take the place of one that melfront did not write."""
+        if self._is_ark or self._was_bare:
+            return False
         path = os.path.join(self._out, name := item_id + self._suffix)
-        if self._is_ark or not os.path.lexists(path) or self._journal.has_row(item_id):
+        if not os.path.lexists(path) or self._journal.has_row(item_id):
             return False
         return not self._fits_claim(name, path)
 

@@ -93,6 +93,8 @@ def _evened_bounds(sizes: list[int], world_size: int) -> np.ndarray:
 class LengthBatches(Sampler[list[int]]):
     """A DataLoader's `batch_sampler`, which puts items of like length together.
 
+    `lengths` has the shape (items,), as a dataset's `lengths` has, and a batch is a list of indices into it.
+
     `budget` bounds a batch's number of items times its longest one, in the unit of `lengths`. Every epoch has every
     item once, and every rank has `len(self)` batches. `rank` and `world_size` come from torch.distributed unless they
     are given. All ranks need the same lengths and `seed`. Call `set_epoch` before each epoch.
