@@ -24,7 +24,7 @@ def _span(item: Item, rate: int) -> tuple[int, int | None]:
     return span(item.offset, item.duration, 1 if item.in_samples else rate)
 
 
-def _run(command: str, folder: str, scratch: Path) -> BinaryIO:
+def _run(command: str, folder: str, scratch: Path | None) -> BinaryIO:
     """The command's output, in a nameless file."""
     with contextlib.ExitStack() as on_error:
         file = on_error.enter_context(nameless_file(scratch, buffering=0))
@@ -48,7 +48,7 @@ class Sources:
         items: list[Item],
         sample_rate: int,
         channel: int | None,
-        scratch: Path,
+        scratch: Path | None,
         folder: str,
         resampler: Resampler = resampled,
         keep_int16: bool = False,

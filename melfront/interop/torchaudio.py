@@ -40,7 +40,7 @@ class _Match(NamedTuple):
     @property
     def keywords(self) -> list[str]:
         """Deltas has a `window` too, but the caller's keyword means the STFT's."""
-        return [] if isinstance(self.layer, Deltas) else list(self.layer.config.options())
+        return [] if self.target.layer is Deltas else list(self.layer.config.options())
 
 
 def _match(transform: nn.Module) -> _Match:

@@ -50,7 +50,7 @@ def test_an_option_of_a_later_stage():
     "call",
     [
         lambda: melfront.MelSpectrogram(16000, onesided=True),
-        lambda: melfront.SpectralLoss.preset("auraloss", reduction="none"),
+        lambda: melfront.SpectralLoss.preset("auraloss", output="full"),
         lambda: melfront.MFCC.preset("whisper", truncation=False),
         lambda: melfront.MFCC(16000, dct_type=3),
         lambda: melfront.MFCC(16000, ref=1.0),

@@ -24,7 +24,7 @@ class SlowGpu:
     def __init__(self, index):
         self.index, self.random, self.locked = index, random.Random(index), []
         self.uploads, self.kernels, self.downloads = (ThreadPoolExecutor(1) for _ in range(3))
-        self.note(event="open", is_forked="pytest" in str(Path("/proc/self/cmdline").read_bytes()))
+        self.note(event="open", is_forked=b"spawn_main" not in Path("/proc/self/cmdline").read_bytes())
 
     def note(self, **facts):
         with open(os.environ[LOG], "a") as file:

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import os
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -137,7 +136,7 @@ class AudioDataset(Dataset):
         return AudioBatch([name for name, _ in items], padded, torch.tensor([len(wave) for _, wave in items]))
 
     def _read(self, item: Item) -> Tensor:
-        sources = Sources([item], self.sample_rate, self._channel, Path(tempfile.gettempdir()), self._working_folder)
+        sources = Sources([item], self.sample_rate, self._channel, None, self._working_folder)
         try:
             with _naming(item.name_in_messages):
                 return _joined(sources.blocks(item))
