@@ -129,8 +129,6 @@ def from_htk(
         raise ValueError(f"cannot honour TARGETKIND={htk['TARGETKIND']}: use MFCC or FBANK with _0 _E _Z _D _A _T")
     options: dict[str, Any] = {
         "sample_rate": rate,
-        "win_length": int(htk["WINDOWSIZE"] * rate // 1e7),
-        "hop_length": int(htk["TARGETRATE"] * rate // 1e7),
         "window": "hamming" if htk["USEHAMMING"] else "rectangular",
         "preemphasis": htk["PREEMCOEF"],
         "remove_dc": htk["ZMEANSOURCE"],
@@ -142,8 +140,15 @@ def from_htk(
         "vtln_low": htk["WARPLCUTOFF"],
         "vtln_high": htk["WARPUCUTOFF"],
     }
-    if period > 0 and period != 1e7 / rate:  # HCopy counts samples and bins by the rounded period
-        options |= {"win_length": int(htk["WINDOWSIZE"] / period), "hop_length": int(htk["TARGETRATE"] / period)}
+    is_rounded = period > 0 and period != 1e7 / rate  # HCopy counts samples and bins by the rounded period
+    for option, key in (("win_length", "WINDOWSIZE"), ("hop_length", "TARGETRATE")):
+        options[option] = samples = int(htk[key] / period if is_rounded else htk[key] * rate // 1e7)
+        if option not in overrides and not 1 <= samples <= 65_536:
+            raise ValueError(
+                f"{key}={htk[key]:.10g} makes {samples} samples at {rate} Hz, but must make 1 to 65536. "
+                "HTK counts time in units of 100 ns, so 10 ms is 100000"
+            )
+    if is_rounded:
         n_fft = overrides.get("n_fft") or fft_size_for(overrides.get("win_length") or options["win_length"])
         options["bin_hz"] = 1e7 / int(period) / n_fft
     if "E" in letters:

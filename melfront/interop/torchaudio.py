@@ -20,6 +20,7 @@ from melfront.kernels.backends import NAMES
 from melfront.layers.base import Transform
 from melfront.layers.deltas import Deltas
 from melfront.layers.presets import without_band_warning
+from melfront.layers.stft import STFT
 from melfront.messages import warn
 from melfront.torch_private import is_hooked
 
@@ -64,6 +65,18 @@ def _has_own_forward(transform: nn.Module) -> bool:
     return False
 
 
+def _additions(transform: nn.Module) -> list[str]:
+    """The names of what a transform, or a Sequential of transforms, has beyond what its stock class has."""
+    added = [name for name, _ in transform.named_parameters()]
+    if isinstance(transform, nn.Sequential):
+        stock = {*dir(nn.Sequential()), *(name for name, _ in transform.named_children())}
+        added += [name for name in dir(transform) if name[0] != "_" and name not in stock]
+        return added + [name for step in transform for name in _additions(step)]
+    added += [name for name, _ in transform.named_buffers() if name.rpartition(".")[2] not in _BUFFER_NAMES]
+    added += [name for name, _ in transform.named_children() if name not in _PART_NAMES]
+    return added + [name for name in dir(type(transform)) if name[0] != "_" and not hasattr(kind_of(transform), name)]
+
+
 def _require_nothing_added(transform: nn.Module) -> None:
     """The model around a transform may rely on whatever was added to it, and a new layer would lack that."""
     if isinstance(transform, torch.jit.ScriptModule):
@@ -74,11 +87,7 @@ def _require_nothing_added(transform: nn.Module) -> None:
         return
     if any(map(is_hooked, transform.modules())):
         raise ValueError("it has hooks; register them after converting")
-    added = [name for name, _ in transform.named_parameters()]
-    added += [name for name, _ in transform.named_buffers() if name.rpartition(".")[2] not in _BUFFER_NAMES]
-    added += [name for name, _ in transform.named_children() if name not in _PART_NAMES]
-    added += [name for name in dir(type(transform)) if name[0] != "_" and not hasattr(kind_of(transform), name)]
-    if added:
+    if added := _additions(transform):
         raise ValueError(f"it has its own {added[0]}, which would be lost")
 
 
@@ -117,6 +126,9 @@ def _finished(match: _Match, overrides: Mapping[str, Any], model: nn.Module) -> 
         has_same_bands = overrides.keys() <= {"backend", "learnable", "top_db"}
         with without_band_warning() if has_same_bands else contextlib.nullcontext():
             layer = target.layer(**options | with_framing(overrides))
+    for stage in layer.modules():
+        if isinstance(stage, STFT):  # the model may have been trained on 16-bit values, and must then keep them
+            stage._range_checks_left = 0
     result = layer if target.stand_in is None else target.stand_in(layer)
     _give_attributes(result, transform, layer, overrides)
     if isinstance(transform, nn.Sequential):  # its checkpoint's keys start with the names that it gave its steps
@@ -163,7 +175,9 @@ def _converted_model(model: nn.Module, overrides: Mapping[str, Any]) -> nn.Modul
 
 def _as_one_layer(transform: nn.Module) -> _Match | None:
     """The match for a lone transform, or for a Sequential that is one front-end. None for any other model."""
-    if isinstance(transform, torch.jit.ScriptModule) or _has_own_forward(transform):
+    try:
+        _require_nothing_added(transform)
+    except ValueError:  # treated as a model, which keeps what was added
         return None
     if _is_transform(transform):
         if target_of(transform) is None:
@@ -186,7 +200,8 @@ def from_torchaudio(transform: nn.Module, **overrides: Unpack[FrontEndOptions]) 
     one warning lists them. A keyword such as `learnable=True` goes to each new layer that has that option.
 
     One transform by itself becomes one layer, or raises an error that says why it cannot. An nn.Sequential of just
-    `MelSpectrogram` and `AmplitudeToDB` becomes one `LogMel`.
+    `MelSpectrogram` and `AmplitudeToDB` becomes one `LogMel`. A transform with hooks, parameters or methods of your own
+    is never converted: you get a copy of it, and the warning.
 
     >>> import torchaudio
     >>> model = torch.nn.Sequential(torchaudio.transforms.MelSpectrogram(n_mels=40), torch.nn.Conv1d(40, 8, 3))

@@ -61,6 +61,13 @@ def test_htks_source_rate_sets_the_rate(period, rate, win_length):
         assert config.filterbank.bin_hz * config.stft.n_fft == pytest.approx(1e7 / int(float(period)))
 
 
+@pytest.mark.parametrize(("key", "value"), [("WINDOWSIZE", 25), ("TARGETRATE", 160), ("WINDOWSIZE", 250_000_000)])
+@pytest.mark.parametrize("source", [{}, {"SOURCERATE": 227}])
+def test_an_htk_time_in_the_wrong_unit_is_named(key, value, source):
+    with pytest.raises(ValueError, match=f"{key}={value} .* 100 ns"):
+        melfront.from_htk(source | {key: value})
+
+
 def test_two_rates_for_htk_are_refused():
     with pytest.raises(ValueError, match="8000 Hz, but sample_rate=16000"):
         melfront.from_htk({"SOURCERATE": 1250}, 16000)

@@ -213,6 +213,57 @@ def test_one_warning_lists_what_was_left_and_why():
         assert type(melfront.from_torchaudio(nn.Linear(2, 2))) is nn.Linear
 
 
+def test_a_lone_transform_keeps_its_hooks_and_parameters():
+    hooked, learning, wave = transforms.MelSpectrogram(n_mels=20), transforms.MelSpectrogram(n_mels=20), noise(3000)
+    hooked.register_forward_hook(lambda module, inputs, output: output.log1p())
+    learning.mel_scale.fb = nn.Parameter(learning.mel_scale.fb)
+    with pytest.warns(UserWarning, match="hooks"):
+        assert torch.equal(melfront.from_torchaudio(hooked)(wave), hooked(wave))
+    with pytest.warns(UserWarning, match="mel_scale.fb"):
+        assert list(dict(melfront.from_torchaudio(learning).named_parameters())) == ["mel_scale.fb"]
+
+
+def test_a_sequential_keeps_its_hooks_and_those_of_its_steps():
+    old, wave = nn.Sequential(transforms.MelSpectrogram(n_mels=20), transforms.AmplitudeToDB()), noise(3000)
+    with old.register_forward_hook(lambda module, inputs, output: output / 80):
+        new = convert(old)
+        assert not theirs_in(new) and relative_error(new(wave), old(wave)) < 1e-4
+    old[0].register_forward_hook(lambda module, inputs, output: output + 1)
+    with pytest.warns(UserWarning, match="1 of 2"):
+        assert relative_error(melfront.from_torchaudio(old)(wave), old(wave)) < 1e-4
+
+
+@pytest.mark.parametrize("addition", ["buffer", "attribute", "method"])
+def test_a_sequential_keeps_what_was_added_to_it(addition):
+    class WithMethod(nn.Sequential):
+        def added(self): ...
+
+    kind = WithMethod if addition == "method" else nn.Sequential
+    old = kind(transforms.MelSpectrogram(n_mels=20), transforms.AmplitudeToDB())
+    if addition == "buffer":
+        old.register_buffer("added", torch.zeros(1))
+    elif addition == "attribute":
+        old.added = 3
+    new = convert(old)
+    new.load_state_dict(old.state_dict())
+    assert hasattr(new, "added") and not theirs_in(new)
+
+
+@pytest.mark.filterwarnings("error:waveform reaches")
+@pytest.mark.parametrize("make", [transforms.Spectrogram, transforms.LFCC])
+def test_a_model_of_16_bit_values_is_not_told_to_rescale_them(make):
+    old, wave = make(), 32768 * noise(3000)
+    assert relative_error(convert(old)(wave), old(wave)) < 1e-4
+
+
+def test_a_checkpoint_that_is_loaded_before_converting_keeps_its_filters():
+    trained, old = Recogniser(f_min=300.0, window_fn=torch.hamming_window), Recogniser()
+    wave = noise(1, 4000)  # one clip, because torchaudio measures top_db over the whole batch
+    old.load_state_dict(trained.state_dict())
+    with pytest.warns(UserWarning, match="bank .MelScale."):
+        assert relative_error(melfront.from_torchaudio(old)(wave), trained(wave)) < 1e-4
+
+
 @pytest.mark.filterwarnings("ignore:.*weight_norm")
 def test_plain_lists_and_what_deepcopy_refuses():
     old = nn.Module()
