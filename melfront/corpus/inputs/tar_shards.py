@@ -131,6 +131,8 @@ def _is_proper_end(zeros: int, length: int, *, is_last: bool, follows_zeros: boo
 
 def _parts(stream: io.BufferedReader) -> Iterator[_Stored | _Hole]:
     """The members of one archive, or of several that were joined with `cat`, and the holes among them."""
+    if not stream.peek(1):
+        raise EOFError("it is empty")
     while stream.peek(1):
         start = end = stream.tell()
         ends_in_zeros = False
@@ -147,7 +149,10 @@ def _parts(stream: io.BufferedReader) -> Iterator[_Stored | _Hole]:
                 end = archive.offset
         _skip_zeros(stream)
         zeros, length = stream.tell() - end, stream.tell() - start
-        if not _is_proper_end(zeros, length, is_last=not stream.peek(1), follows_zeros=ends_in_zeros):
+        is_last = not stream.peek(1)
+        # A file of nothing but zeros may be reserved space of any size, so only the usual empty archive passes.
+        is_blank = is_last and not end and not _END_MARK <= zeros <= tarfile.RECORDSIZE
+        if is_blank or not _is_proper_end(zeros, length, is_last=is_last, follows_zeros=ends_in_zeros):
             yield _Hole(end, zeros)
 
 

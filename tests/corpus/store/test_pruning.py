@@ -1,6 +1,7 @@
 """--prune takes an item only when no input can still want it, and no run deletes or replaces a user's file."""
 
 import contextlib
+import gzip
 import io
 import shutil
 import sqlite3
@@ -109,6 +110,19 @@ def test_a_half_downloaded_tar_prunes_nothing_and_spoils_nothing(out, tmp_path):
     write(path, (data := path.read_bytes())[: len(data) // 3].ljust(len(data), b"\0"))
     assert melfront.extract(path, out, prune=True).failures
     assert_holds(out, WAVES)
+
+
+@pytest.mark.parametrize("content", [b"", gzip.compress(b""), bytes(512), bytes(1 << 16)], ids=len)
+def test_a_blank_tar_in_a_folder_prunes_nothing(content, out, tmp_path):
+    shard(tmp_path / "shards/0.tar", "ab")
+    melfront.extract((path := shard(tmp_path / "shards/1.tar", "cd")).parent, out)
+    write(path, content)
+    assert [source for source, _ in melfront.extract(path.parent, out, prune=True).failures] == [str(path)]
+    assert_holds(out, waves("abcd"))
+    with pytest.raises(ValueError, match=r"1\.tar"):
+        melfront.AudioDataset(path.parent)
+    shard(path, "")  # a whole archive without members is an edit
+    assert_extracts(path.parent, out, waves("ab"), prune=True)
 
 
 def test_one_input_does_not_redirect_what_another_lists(listing, out, tmp_path):
