@@ -76,7 +76,16 @@ def _utterances(table: Path, reading: Reading) -> Iterator[Item]:
 def read_kaldi_data(table: Path, reading: Reading) -> Iterator[Item]:
     reading.warn_of_columns(table)
     speakers, texts, durations = (_by_utterance(_beside(table, name)) for name in ("utt2spk", "text", "utt2dur"))
+    label_files = [
+        (path, values) for name, values in (("utt2spk", speakers), ("text", texts)) if (path := _beside(table, name))
+    ]
+    first_absent: dict[Path, str] = {}
     for item in _utterances(table, reading):
+        for path, values in label_files:
+            if item.id not in values:
+                first_absent.setdefault(path, item.id)
         labels = encode_labels({"speaker": speakers.get(item.id), "text": texts.get(item.id)})
         seconds = stated_seconds(durations[item.id]) if item.id in durations else None
         yield item._replace(labels=labels, stated_seconds=seconds)
+    for path, name in first_absent.items():
+        warn(f"{path} has no line for some utterances, such as {name!r}, so they lack that label")

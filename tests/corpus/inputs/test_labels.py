@@ -7,7 +7,7 @@ import pytest
 
 import melfront
 from melfront.corpus.inputs.labels import decode_labels, encode_labels
-from tests.corpus.inputs.listed import write
+from tests.corpus.inputs.listed import listed, write
 
 RECORDING = {"id": "r", "sampling_rate": 16000, "sources": [{"type": "file", "channels": [0], "source": "a.wav"}]}
 SUPERVISIONS = [
@@ -39,11 +39,13 @@ def test_a_manifests_other_columns(name, tmp_path):
     assert melfront.AudioDataset(write(tmp_path / name, content), columns=columns).labels(-1) == expected
 
 
+@pytest.mark.filterwarnings("ignore:.*has no line for")
 def test_kaldis_text_and_speakers(tmp_path):
     write(tmp_path / "wav.scp", "a a.wav\nb b.wav\nc c.wav\n")
     write(tmp_path / "text", "b\na\t=two  words \r\nother words\n")
     write(tmp_path / "utt2spk", "a 01\nb 01\n")
-    audio = melfront.AudioDataset(tmp_path)
+    with pytest.warns(UserWarning, match="no line for some utterances, such as 'c'"):
+        audio = melfront.AudioDataset(tmp_path)
     expected = [{"speaker": "01", "text": "=two  words"}, {"speaker": "01", "text": ""}, {}]
     assert [audio.labels(name) for name in "abc"] == expected
     assert melfront.AudioDataset(write(tmp_path / "other.scp", "a a.wav\n")).labels("a") == {}
@@ -51,6 +53,16 @@ def test_kaldis_text_and_speakers(tmp_path):
         write(tmp_path / "text", content)
         with pytest.warns(UserWarning, match=words):
             assert melfront.AudioDataset(tmp_path).labels("a") == {"speaker": "01", "text": "x"}
+
+
+def test_only_a_kaldi_file_that_lacks_utterances_is_warned_of(tmp_path):
+    write(tmp_path / "wav.scp", "a a.wav\nb b.wav\n")
+    write(tmp_path / "utt2spk", "a 01\nb 01\n")
+    assert len(listed(tmp_path)) == 2
+    write(tmp_path / "text", "")
+    with pytest.warns(UserWarning, match="text has no line for some utterances, such as 'a'") as caught:
+        melfront.AudioDataset(tmp_path)
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize("audio", ["a.wav", {"bytes": b"RIFF", "path": "a.wav"}], ids=["paths", "bytes"])
