@@ -17,7 +17,7 @@ def _mono(block: np.ndarray, channel: int | None) -> np.ndarray:
     """One channel of (samples, channels), or their average."""
     channels = block.shape[1]
     if channel is not None and channel >= channels:
-        raise AudioError(f"it has no channel {channel}: its {channels} are counted from 0")
+        raise AudioError(f"it has no channel {channel}: channels are counted from 0, and it has {channels}")
     if channel is not None or channels == 1:
         return np.ascontiguousarray(block[:, channel or 0])
     block = as_floats(block)
@@ -38,7 +38,9 @@ def span(offset: float, duration: float | None, rate: int) -> tuple[int, int | N
 
 def _check_inside(start: int, stop: int | None, reached: int, rate: int) -> None:
     if (start and reached <= start != stop) or (stop is not None and stop - reached > _OVERSHOOT * rate):
-        raise AudioError(f"the segment from {start / rate:g} s reaches past the recording's end")
+        until = "" if stop is None else f" to {stop / rate:g} s"
+        end = f" at {reached / rate:g} s" if reached > start else ""  # a seek past the end does not tell where that is
+        raise AudioError(f"the segment from {start / rate:g} s{until} reaches past the recording's end{end}")
 
 
 def segment(audio: Decoded, channel: int | None, start: int, stop: int | None) -> Iterator[np.ndarray]:

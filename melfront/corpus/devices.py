@@ -32,7 +32,12 @@ def _parsed(device: str | torch.device) -> str:
     if device == _ALL:
         return _ALL
     if not isinstance(device, str) or "," not in device:
-        return str(torch.device(device))
+        try:
+            return str(torch.device(device))
+        except RuntimeError:  # torch's message lists every kind of device that it has heard of
+            raise ValueError(
+                f"device={device!r} cannot be used: give 'cpu', 'cuda', GPUs as in 'cuda:0,cuda:1', or {_ALL!r}"
+            ) from None
     names = [name.strip() for name in device.split(",")]
     if not all(name.startswith("cuda:") and name[5:].isdecimal() for name in names):
         raise ValueError(f"device={device!r} cannot be used: list GPUs as in 'cuda:0,cuda:1', or give {_ALL!r}")

@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from melfront.corpus.inputs import Reading, items_of
+from melfront.corpus.inputs import Reading, items_of, why_empty
 from melfront.corpus.inputs.labels import disagreement, merge_labels
 from melfront.corpus.items import Item, PassedOver, Refused, Summary, longer_ids, shard_names
 from melfront.corpus.store.folder import name_problem
@@ -98,7 +98,7 @@ class Listing:
         if hiding:
             warn(PassedOver.warning(hiding))
         if not count:
-            self._summary.failures.append((os.path.abspath(path), "it holds no audio files"))
+            self._summary.failures.append((os.path.abspath(path), why_empty(path)))
             self.doubts.setdefault(origin, f"{origin} is empty")
             self.empty.add(origin)
 

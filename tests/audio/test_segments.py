@@ -89,6 +89,8 @@ def test_a_segment_may_overshoot_by_half_a_second(name, read):
     for span in ((40000, 56001), (48000, 48100), (10**6, None), (10**20, 10**21)):
         with decode(io.BytesIO(encoded(name))) as audio, pytest.raises(AudioError, match="past the recording's end"):
             joined(read(audio, None, *span))
+    with decode(io.BytesIO(encoded(name))) as audio, pytest.raises(AudioError, match=r"from 1 s to 30 s .* at 3 s$"):
+        joined(read(audio, None, 16000, 480000))
 
 
 def test_damage_fails_every_segment_after_it(monkeypatch):

@@ -11,8 +11,9 @@ from melfront.corpus.inputs.lists import read_list
 from melfront.corpus.inputs.reading import Reading
 from melfront.corpus.inputs.tables import read_table
 from melfront.corpus.items import Item, Refused
+from melfront.corpus.store.folder import RECORD
 
-__all__ = ["Reading", "audio_files", "items_of"]
+__all__ = ["Reading", "audio_files", "items_of", "why_empty"]
 
 _MANIFESTS = {
     **dict.fromkeys((".txt", ".lst", ".list", ".flist", ".manifest", ".m3u"), read_list),
@@ -58,3 +59,14 @@ def items_of(path: Path, reading: Reading, out: str = "") -> Iterator[Listed]:
     if path.name in _KALDI_TABLES and os.path.isfile(path.with_name("wav.scp")):
         return iter([Refused(None, os.path.abspath(path), "it is part of a Kaldi data directory: give the directory")])
     return iter([Item(path.stem, os.path.abspath(path))])
+
+
+def why_empty(path: Path) -> str:
+    """What to say of an input that lists no item."""
+    if os.path.isfile(path / "wav.scp"):
+        return f"its file {'segments' if os.path.isfile(path / 'segments') else 'wav.scp'} lists no utterances"
+    if os.path.isfile(path / RECORD):
+        return "it holds features and no audio files: FeatureDataset reads such a folder"
+    if any(os.path.isfile(path / name) for name in ("utt2spk", "spk2utt")):
+        return "it holds no audio files, and lacks the wav.scp of a Kaldi data directory"
+    return "it holds no audio files" if path.is_dir() or is_shard(path.name) else "it lists no audio files"

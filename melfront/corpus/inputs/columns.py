@@ -66,7 +66,8 @@ def parse_columns(given: str | Mapping[str, str | int | None] | None) -> Columns
     for role, name in pairs:
         role = "start" if role == "offset" else role
         if role not in ROLES or role in columns:
-            raise ValueError(f"--columns takes each of {', '.join(ROLES)} at most once, but it has {role!r}")
+            hint = "" if role in ROLES else ". Any other column is stored as a label under its own name"
+            raise ValueError(f"--columns takes each of {', '.join(ROLES)} at most once, but it has {role!r}{hint}")
         before, colon, unit = name.strip().rpartition(":")
         has_unit = colon and role in TIMES and unit in UNITS
         columns[role] = Column(before, UNITS[unit]) if has_unit else Column(name.strip())

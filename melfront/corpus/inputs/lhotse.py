@@ -57,7 +57,7 @@ def _item(record: dict[str, Any], place: str, folders: list[str], channel: int |
     channels = channels if isinstance(channels, list) else [channels]
     if channel is not None and len(channels) > 1:
         if channel >= len(channels):
-            raise _Unsupported(f"it has no channel {channel}: its {len(channels)} are counted from 0")
+            raise _Unsupported(f"it has no channel {channel}: channels are counted from 0, and it has {len(channels)}")
         channels = [channels[channel]]
     source, index = _source(recording, channels)
     if source["type"] not in ("file", "command"):

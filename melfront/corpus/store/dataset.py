@@ -109,6 +109,8 @@ class FeatureDataset(Dataset):
             return CMVN.from_statistics(folder.read_statistics(self.path), variance=variance)
         if self._groups is None:
             raise ValueError(f'group={group!r} needs a dataset that is opened with cmvn_by, as in cmvn_by="speaker"')
+        if not isinstance(group, str):
+            raise TypeError(f"group={group!r} must be a string, as every label is")
         if group not in self._groups.names:
             raise ValueError(f"the {self._cmvn_by} {group!r} has no statistics: no item in {self.path} has that label")
         mean, std = self._moments(self._groups, self._groups.names.position(group))

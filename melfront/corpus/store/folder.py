@@ -84,7 +84,8 @@ def read_record(out: Path) -> dict[str, Any]:
     except (FileNotFoundError, NotADirectoryError):
         if os.path.exists(out / JOURNAL) and os.path.exists(out / INDEX):
             raise LostRecord(f"{out} has lost its {RECORD}: run its extraction again") from None
-        raise LostRecord(f"{out} is not a feature folder: it has no {RECORD}") from None
+        cause = f"it has no {RECORD}" if out.is_dir() else "it is a file" if out.exists() else "it does not exist"
+        raise LostRecord(f"{out} is not a feature folder: {cause}") from None
     except ValueError as error:
         raise LostRecord(f"{out / RECORD} is damaged: {error}") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Iterator
 from pathlib import Path
 
-from melfront.corpus.inputs import Reading, items_of
+from melfront.corpus.inputs import Reading, items_of, why_empty
 from melfront.corpus.inputs.archives import DECOMPRESSORS, open_parquet
 from melfront.corpus.inputs.labels import disagreement, merge_labels
 from melfront.corpus.items import Item, Member, PassedOver, Refused, longer_ids
@@ -70,7 +70,7 @@ class _Listing:
         if hiding:
             warn(PassedOver.warning(hiding))
         if is_empty:
-            raise ValueError(f"{path} holds no audio files")
+            raise ValueError(f"{path}: {why_empty(path)}")
 
     def enter(self, item: Item) -> bool:
         """False if other audio has the id. A row that repeats an earlier one only adds its labels."""

@@ -33,6 +33,10 @@ def _checksum(item_id: str) -> int:
     return zlib.crc32(item_id.encode("utf-8", "surrogatepass"))
 
 
+def _is_batch(key: object) -> bool:
+    return isinstance(key, list) and all(isinstance(one, int) for one in key)
+
+
 class PackedRows:
     """Rows by position or by id. It is built from each id and its packed row."""
 
@@ -65,9 +69,15 @@ class PackedRows:
     def position(self, key: int | str) -> int:
         if isinstance(key, str):
             if (found := self._find(key)) is None:
-                raise KeyError(f"there is no item with the id {key!r}")
+                example = f": the ids look like {self[0][0]!r}" if len(self) else ""
+                raise KeyError(f"there is no item with the id {key!r}{example}")
             return found
-        if not -len(self) <= (index := operator.index(key)) < len(self):
+        try:
+            index = operator.index(key)
+        except TypeError:
+            hint = ". A DataLoader takes LengthBatches as batch_sampler, not as sampler" * _is_batch(key)
+            raise TypeError(f"give one item's position or id, not a {type(key).__name__}{hint}") from None
+        if not -len(self) <= index < len(self):
             raise IndexError(f"there is no item {index} among {len(self)}")
         return index % len(self)
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Sampler
+from torch.utils.data import Dataset, Sampler
 
 from melfront.config.checks import flag, optional, real, whole
 from melfront.messages import warn
@@ -32,6 +32,8 @@ class _Layout(NamedTuple):
 
 
 def _checked_lengths(lengths: Sequence[float] | np.ndarray | Tensor) -> np.ndarray:
+    if isinstance(lengths, Dataset):  # NumPy would read every item before it failed
+        raise TypeError("give the dataset's lengths, as in LengthBatches(dataset.lengths, budget), and not the dataset")
     values = np.asarray(lengths.detach().cpu() if isinstance(lengths, Tensor) else lengths)
     if values.ndim != 1 or values.dtype.kind not in "iuf":
         raise TypeError("lengths must hold one number for each item, as a dataset's `lengths` does")
@@ -159,11 +161,18 @@ class LengthBatches(Sampler[list[int]]):
         """Where the epoch stands. A DataLoader with workers draws batches ahead of training, so then give `taken`:
         how many the present loop over the loader has had. One rank's state serves all."""
         drawn = self._done - self._first
-        taken = drawn if taken is None else whole(0, drawn)("taken", taken)
+        taken = drawn if taken is None else whole(0, _MOST)("taken", taken)
+        if taken > drawn:
+            raise ValueError(
+                f"taken={taken} is more than the {drawn} batches that the present loop has drawn: count from the start "
+                "of this loop over the loader, not of the training or of a resumed epoch"
+            )
         return {"epoch": self.epoch, "done": self._first + taken, "seed": self._seed, "checksum": self._checksum()}
 
     def load_state_dict(self, state: Mapping[str, int]) -> None:
         """The next pass yields the batches that the saved epoch had left."""
+        if missing := [key for key in ("epoch", "done", "seed", "checksum") if key not in state]:
+            raise ValueError(f"this is not a state from LengthBatches.state_dict: it lacks {', '.join(missing)}")
         if state["done"] and state["checksum"] != self._checksum():
             raise ValueError(
                 "this state was saved with other lengths, settings or another number of ranks, so its epoch cannot be "

@@ -77,6 +77,26 @@ def test_ids_lengths_and_the_list_of_entries(run, corpus, tmp_path):
     assert (len(stored), stored[0][0], stored.labels(0), stored.lengths.tolist()) == (1, "1", {"text": "one"}, [126])
 
 
+def test_ordinary_mistakes_are_explained(run, corpus, tmp_path):
+    run("id,path,speaker", "x/a,a.wav,7")
+    stored = melfront.FeatureDataset(tmp_path / "out", cmvn_by="speaker")
+    mistakes = {
+        "the ids look like 'x/a'": lambda: stored["a"],
+        "position or id, not a list$": lambda: stored.labels(["x/a"]),
+        "as batch_sampler": lambda: list(DataLoader(stored, sampler=melfront.LengthBatches(stored.lengths, 1000))),
+        "group=7 must be a string": lambda: stored.cmvn(group=7),
+        "it does not exist": lambda: melfront.FeatureDataset(tmp_path / "absent"),
+        "it is a file": lambda: melfront.FeatureDataset(tmp_path / "out/index.tsv"),
+        "it has no melfront.json": lambda: melfront.FeatureDataset(corpus[0]),
+        "give 'cpu', 'cuda'": lambda: run("path", "a.wav", device="gpu"),
+        "stored as a label": lambda: run("path", "a.wav", columns="speaker=who"),
+        "counted from 0, and it has 1$": lambda: melfront.load(corpus[0] / "a.wav", channel=1),
+    }
+    for words, mistake in mistakes.items():
+        with pytest.raises((KeyError, TypeError, ValueError), match=words):
+            mistake()
+
+
 def test_float16_is_narrowed_only_when_written(corpus, tmp_path):
     wide, half = tmp_path / "wide", tmp_path / "half"
     melfront.extract(corpus[0], wide)

@@ -118,12 +118,18 @@ def test_parquet_is_read_at_random_unless_its_row_groups_are_huge(tmp_path, monk
 
 def test_what_cannot_be_a_dataset_is_refused_by_name(corpus, tmp_path):
     (tmp_path / "empty").mkdir()
+    write(tmp_path / "cut/segments", "")
     refused = {
         tar(tmp_path / "a.tgz", samples(WAVES), "gz"): r"a\.tgz: .* decompress it to a plain \.tar",
         write(tmp_path / "twice.csv", "id,path\nx,audio/a.wav\nx,audio/c.WAV\n"): "c.WAV: its id 'x' is taken by",
         write(tmp_path / "a.zip", "PK"): r"a\.zip: .* unpack it first",
         tmp_path / "absent": "there is no file or folder",
-        tmp_path / "empty": "empty holds no audio files",
+        tmp_path / "empty": "empty: it holds no audio files",
+        write(tmp_path / "header.csv", "id,path\n"): "it lists no audio files",
+        write(tmp_path / "stored/melfront.json", "{}").parent: "FeatureDataset reads such a folder",
+        write(tmp_path / "no_scp/utt2spk", "a s\n").parent: "lacks the wav.scp",
+        write(tmp_path / "no_lines/wav.scp", "").parent: "wav.scp lists no utterances",
+        write(tmp_path / "cut/wav.scp", "a a.wav\n").parent: "segments lists no utterances",
     }
     for path, words in refused.items():
         with pytest.raises(ValueError, match=words):

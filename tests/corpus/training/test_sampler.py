@@ -103,8 +103,10 @@ def test_a_resumed_run_has_the_batches_of_one_that_never_stopped(stops, workers)
 def test_a_state_skips_only_in_its_own_epoch_and_with_its_own_batches():
     batches = LengthBatches(LENGTHS, 2000)
     next(iter(batches))
-    with pytest.raises(ValueError, match="taken=2"):
+    with pytest.raises(ValueError, match=r"taken=2 is more than the 1 .* start of this loop"):
         batches.state_dict(2)
+    with pytest.raises(ValueError, match="lacks done, seed, checksum"):
+        batches.load_state_dict({"epoch": 1})
     state = batches.state_dict()
     for other in (LengthBatches(LENGTHS[::-1], 2000), LengthBatches(LENGTHS, 2000, rank=0, world_size=2)):
         with pytest.raises(ValueError, match="cannot be resumed"):
@@ -133,6 +135,7 @@ def test_the_rank_comes_from_torch_distributed(monkeypatch):
         ([1, -1], {}, "0 or more"),
         ([1, float("nan")], {}, "finite"),
         ([[1, 2]], {}, "one number for each item"),
+        (torch.utils.data.TensorDataset(torch.ones(2, 3)), {}, r"dataset\.lengths"),
         ([1], {"budget": 0}, "above 0"),
         ([1], {"rank": 1}, "both rank and world_size"),
         ([1, 1], {"rank": 2, "world_size": 2}, "rank=2"),
