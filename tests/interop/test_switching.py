@@ -30,6 +30,11 @@ def convert(model, **keywords):
         return melfront.from_torchaudio(model, **keywords)
 
 
+def clip_by_clip(model, batch):
+    """In a batch, torchaudio would measure top_db from the loudest clip."""
+    return torch.cat([model(clip) for clip in batch.split(1)])
+
+
 class Recogniser(nn.Module):
     def __init__(self, rolloff=0.99, f_min=0.0, window_fn=torch.hann_window):
         super().__init__()
@@ -124,7 +129,7 @@ def test_a_quiet_clip_keeps_its_own_peak():
 
 def test_a_model_is_converted_and_the_original_kept():
     old, wave = Recogniser().eval(), noise(2, 4000)
-    before, expected = theirs_in(old), old(wave)
+    before, expected = theirs_in(old), clip_by_clip(old, wave)
     new = convert(old)
     assert not theirs_in(new) and theirs_in(old) == before
     assert new.mel is new.again and new.head.weight is not old.head.weight
@@ -135,14 +140,15 @@ def test_a_model_is_converted_and_the_original_kept():
 
 def test_a_converted_model_compiles():
     old, wave = Recogniser(), noise(2, 4000)
-    assert relative_error(torch.compile(convert(old), backend="eager", fullgraph=True)(wave), old(wave)) < 1e-4
+    compiled = torch.compile(convert(old), backend="eager", fullgraph=True)
+    assert relative_error(compiled(wave), clip_by_clip(old, wave)) < 1e-4
 
 
 @pytest.mark.parametrize("keywords", [{}, {"learnable": True}])
 def test_an_old_checkpoint_loads_strictly(keywords):
     trained, new, wave = Recogniser(), convert(Recogniser(), backend="portable", **keywords), noise(2, 4000)
     new.load_state_dict(trained.state_dict())
-    assert relative_error(new(wave), trained(wave)) < 1e-4
+    assert relative_error(new(wave), clip_by_clip(trained, wave)) < 1e-4
     assert len(list(new.parameters())) == (6 if keywords else 2)
 
 
@@ -258,10 +264,10 @@ def test_a_model_of_16_bit_values_is_not_told_to_rescale_them(make):
 
 def test_a_checkpoint_that_is_loaded_before_converting_keeps_its_filters():
     trained, old = Recogniser(f_min=300.0, window_fn=torch.hamming_window), Recogniser()
-    wave = noise(1, 4000)  # one clip, because torchaudio measures top_db over the whole batch
+    wave = noise(2, 4000)
     old.load_state_dict(trained.state_dict())
     with pytest.warns(UserWarning, match="bank .MelScale."):
-        assert relative_error(melfront.from_torchaudio(old)(wave), trained(wave)) < 1e-4
+        assert relative_error(melfront.from_torchaudio(old)(wave), clip_by_clip(trained, wave)) < 1e-4
 
 
 @pytest.mark.filterwarnings("ignore:.*weight_norm")
@@ -313,7 +319,7 @@ def test_a_converted_model_is_traced_and_exported():
     old, wave = nn.Sequential(transforms.MFCC(), transforms.ComputeDeltas()), noise(2, 900)
     new = convert(old)
     for graph in (torch.jit.trace(new, wave), torch.export.export(new, (wave,)).module()):
-        assert relative_error(graph(wave), old(wave)) < 1e-4
+        assert relative_error(graph(wave), clip_by_clip(old, wave)) < 1e-4
 
 
 @pytest.mark.parametrize(("kind", "extra"), [("fbank", {}), ("mfcc", {"use_energy": False, "energy_floor": 1.0})])
