@@ -54,13 +54,14 @@ def export(
     """Write a front-end as C, ONNX or TorchScript. The result runs without melfront, unless it keeps the kernels."""
     if out.suffix not in _SUFFIXES:
         raise ValueError(f"the suffix of {out} chooses the format, so it must be one of {', '.join(_SUFFIXES)}")
+    if stream and out.suffix == ".c":
+        raise ValueError("a .c file needs no --stream: it has the streaming functions whenever the chain can stream")
     for flag, is_given, suffixes in (
         ("--self-test", self_test, [".c"]),
         ("--lengths", lengths, [".onnx"]),
         ("--frame-lengths", frame_lengths, [".onnx"]),
         ("--opset", opset is not None, [".onnx"]),
         ("--keep-kernels", keep_kernels, [".pt", ".ts"]),
-        ("--stream", stream, [".onnx", ".pt", ".ts"]),
     ):
         if is_given and out.suffix not in suffixes:
             raise ValueError(f"{flag} applies only to a {' or '.join(suffixes)} file")

@@ -43,6 +43,13 @@ def hooked():
     return chain
 
 
+def with_a_kept_output():
+    """deepcopy refuses a tensor that has a history, as weight_norm's weight has."""
+    network = nn.Conv1d(5, 5, 1)
+    network.last_output = network(torch.zeros(5, 1))
+    return small(network)
+
+
 def diverged():
     chain = small(learnable=True)
     chain.front_end.filterbank.offsets.data[3] = float("nan")
@@ -57,13 +64,22 @@ def diverged():
         (lambda: small(dither=1.0), "dither=1 draws from torch's generator"),
         (lambda: small(melfront.DCT(7, 3)), "DCT takes 7 rows, but it is given 5"),
         (lambda: small(melfront.CMVN(mean=[0.0, 1.0])), "CMVN takes 2 rows"),
-        (lambda: melfront.CQT(16000), "CQT"),
+        (lambda: melfront.CQT(16000), "export_c takes .* STFT or ISTFT, not CQT$"),
+        (lambda: melfront.Resample(8000, 16000), "export_c takes .* not Resample$"),
+        (lambda: melfront.Stream(small()), "the layer itself, not its Stream"),
+        (lambda: melfront.StreamStep(small()), "the layer itself, not its StreamStep"),
+        (lambda: small(learnable=True).to("meta"), "filterbank.offsets is on the meta device"),
+        (with_a_kept_output, "Conv1d has no C form"),
         (hooked, "MFCC.filterbank has a hook"),
         (hooked_inverse, "ISTFT has a hook"),
         (lambda: Conjugated(n_fft=64, power=None), "of Conjugated"),
         (lambda: melfront.STFT(n_fft=64, dither=1.0), "dither=1 draws from torch's generator"),
         (lambda: nn.Sequential(melfront.STFT(n_fft=64, power=None), melfront.ISTFT(n_fft=64)), "STFT .* on its own"),
-        (diverged, "no finite float32"),
+        (diverged, "front_end.filterbank.offsets holds NaN"),
+        (
+            lambda: melfront.Pipeline(melfront.MelSpectrogram(8000), melfront.PCEN(8000, bias=1e30, power=2.0)),
+            "no finite float32",
+        ),
     ],
 )
 def test_refusals_name_the_cause_and_write_nothing(build, message, tmp_path):
@@ -75,6 +91,27 @@ def test_refusals_name_the_cause_and_write_nothing(build, message, tmp_path):
 def test_the_name_must_end_in_c(tmp_path):
     with pytest.raises(ValueError, match=r"must end in \.c"):
         melfront.export_c(small(), tmp_path / "fe.h")
+
+
+def test_only_melfronts_own_header_is_overwritten(tmp_path):
+    (header := tmp_path / "fe.h").write_text("void listen(void);")
+    with pytest.raises(FileExistsError, match=r"fe\.h, which melfront did not write"):
+        melfront.export_c(small(), tmp_path / "fe.c")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["void listen(void);"]
+
+    header.write_text("")
+    for module in (small(), melfront.ISTFT(n_fft=64), melfront.STFT(n_fft=64), small()):
+        melfront.export_c(module, tmp_path / "fe.c")
+        assert ("fe_length(" in header.read_text()) == isinstance(module, melfront.ISTFT)
+
+
+def test_a_header_that_would_hide_one_of_the_c_library_gets_a_warning(tmp_path):
+    melfront.export_c(small(), tmp_path / "fe.c")
+    included = re.findall(r"#include <(\w+)\.h>", (tmp_path / "fe.c").read_text())
+    assert "math" in included
+    for stem in [*included, "features"]:
+        with pytest.warns(UserWarning, match=f"{stem}.h has the name of a header of the C library"):
+            melfront.export_c(small(), tmp_path / f"{stem}.c")
 
 
 def test_the_module_stays_as_it_was(tmp_path):

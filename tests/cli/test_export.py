@@ -73,7 +73,7 @@ def test_onnx(tmp_path):
         (["-o", "a.ts", "--frame-lengths"], "--frame-lengths applies only to a .onnx file"),
         (["-o", "a.c", "--opset", "0"], "--opset applies only to a .onnx file"),
         (["-o", "a.onnx", "--keep-kernels"], "--keep-kernels applies only to a .pt or .ts file"),
-        (["-o", "a.c", "--stream"], "--stream applies only to a .onnx or .pt or .ts file"),
+        (["-o", "a.c", "--stream"], "a .c file needs no --stream"),
         (["-o", "a.onnx", "--stream", "--preset", "whisper"], "top_db needs the whole clip"),
         (["-o", "a.onnx", "--stream", "--lengths"], "does not apply to a stream"),
         (["-o", "model.pt", "--checkpoint", "./model.pt"], "is the checkpoint"),
