@@ -1,9 +1,12 @@
 """Export to ONNX."""
 
 import inspect
+import logging
 import math
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -128,6 +131,23 @@ def _explain(error: BaseException, model: nn.Module, example: tuple[Tensor, ...]
         cause = cause.__cause__
 
 
+@contextmanager
+def _quiet_exporter() -> Iterator[None]:
+    """Hide what torch's exporter says of itself, and so of every model: its use of torch, and a missing torchvision."""
+
+    def is_relevant(record: logging.LogRecord) -> bool:
+        return not record.getMessage().startswith("torchvision is not installed")  # torch gives this no class
+
+    logger = logging.getLogger("torch.onnx._internal.exporter._registration")
+    logger.addFilter(is_relevant)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            yield
+    finally:
+        logger.removeFilter(is_relevant)
+
+
 def _converted(
     model: nn.Module,
     example: tuple[Tensor, ...],
@@ -136,8 +156,7 @@ def _converted(
     outputs: list[str],
     opset: int | None,
 ) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # the exporter's own use of torch
+    with _quiet_exporter():
         return torch.onnx.export(
             model,
             example,

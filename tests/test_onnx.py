@@ -1,5 +1,7 @@
 """What is usually done next with an ONNX file, the options of export_onnx, and its refusals."""
 
+import logging
+
 import numpy as np
 import pytest
 import torch
@@ -152,3 +154,21 @@ def test_a_model_with_weight_norm(tmp_path):
     model = nn.Sequential(melfront.LogMel(16000), nn.utils.weight_norm(nn.Conv1d(40, 2, 3)))
     melfront.export_onnx(model, tmp_path / "a.onnx")
     assert max_error(run(tmp_path / "a.onnx")[0], model(WAVE)) < 2e-3
+
+
+def test_the_export_does_not_ask_for_torchvision(tmp_path, caplog, monkeypatch):
+    logger = logging.getLogger("torch.onnx._internal.exporter._registration")
+    monkeypatch.setattr(logger, "handlers", [caplog.handler])  # torch's loggers do not pass records on to the root
+    melfront.export_onnx(melfront.Resample(8000, 16000), tmp_path / "a.onnx")
+    assert "torchvision" not in caplog.text
+    logger.warning("torchvision is not installed")
+    assert "torchvision" in caplog.text  # the caller's own exports are left as they were
+
+
+@pytest.mark.exhaustive
+def test_clips_without_a_frame_work_when_they_are_padded(tmp_path):
+    chain = melfront.Pipeline(melfront.MFCC.preset("kaldi"), melfront.Deltas(), melfront.CMVN(window=20))
+    melfront.export_onnx(chain, tmp_path / "a.onnx", lengths=True, frame_lengths=True)
+    inputs = {"waveform": noise(2, 512).numpy(), "lengths": np.array([0, 399])}
+    features, frame_lengths = runtime.InferenceSession(tmp_path / "a.onnx").run(None, inputs)
+    assert frame_lengths.tolist() == [0, 0] and features.shape == (2, 39, 1) and not features.any()
