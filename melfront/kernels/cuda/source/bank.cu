@@ -123,8 +123,9 @@ extern "C" __global__ void __launch_bounds__(BUILD_THREADS) melfront_bank(
         weights[band * BINS + bin] = Height(own, bins, bin).value * scale;
 }
 
-// One block, in which a warp takes a corner or a band at a time.
-extern "C" __global__ void __launch_bounds__(ADJOINT_WARPS * WARP) melfront_bank_adjoint(
+// One block, in which a warp takes a corner or a band at a time. Unless it is told that one block is enough,
+// the compiler spills registers to make room for more.
+extern "C" __global__ void __launch_bounds__(ADJOINT_WARPS * WARP, 1) melfront_bank_adjoint(
     const float* __restrict__ offsets,      // (GAPS)
     const float* corners, const float* bins, const float* movable, const float* axis,  // see FixedBank
     const float* __restrict__ weight_grad,  // (BANDS, BINS)
