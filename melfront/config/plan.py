@@ -113,8 +113,12 @@ def make_plan(config: FrontEndConfig) -> Plan:
 
 def spectrum_plan(config: STFTConfig) -> Plan:
     """The plan of a spectrogram with no later stage."""
+    return with_no_later_stage(frame_plan(config), config.refine_quiet_bands)
+
+
+def with_no_later_stage(frames: FramePlan, refine: bool = False) -> Plan:
     return Plan(
-        frames=frame_plan(config),
+        frames=frames,
         log=log_plan(LogConfig()),
         log_place="none",
         energy="none",
@@ -122,7 +126,7 @@ def spectrum_plan(config: STFTConfig) -> Plan:
         energy_gain=1.0,
         energy_floor=EnergyConfig().energy_floor,
         dct_shift=0.0,
-        refine=config.refine_quiet_bands,
+        refine=refine,
     )
 
 

@@ -46,14 +46,6 @@ def two_stages(n_fft: int) -> TwoStages:
     )
 
 
-def smooth_sizes(low: int, high: int) -> frozenset[int]:
-    """The even numbers in a range whose factors are 2, 3, 5 and 7."""
-    sizes = {2}
-    for prime in (2, 3, 5, 7):
-        sizes = {size * prime**power for size in sizes for power in range(13) if size * prime**power <= high}
-    return frozenset(size for size in sizes if size >= low)
-
-
 def lifter_gains(orders: np.ndarray, length: float, style: str = "htk") -> np.ndarray:
     """The factor on each order i: 1 + length / 2 * sin(pi i / length), or 1 if the length is 0."""
     if not length:

@@ -13,6 +13,7 @@ from melfront.config.plan import FrameFields, FramePlan, frame_plan
 from melfront.config.stft import FRAMING_SWITCHES, STFTConfig, STFTOptions, with_framing
 from melfront.kernels.op import Choice
 from melfront.kernels.ops.complex_spectrum import SpectrumPlan
+from melfront.kernels.ops.features import Sizes
 from melfront.kernels.ops.inverse_spectrum import INVERSE_SPECTRUM, InverseInputs
 from melfront.layers.base import Layer, OpUse, Traits, exact
 from melfront.layers.compat.module import record_call
@@ -164,7 +165,7 @@ class ISTFT(Layer):
         return SynthesisStep(self, self.plan)
 
     def op_use(self) -> OpUse:
-        return OpUse(INVERSE_SPECTRUM, self._op_plan())
+        return OpUse(INVERSE_SPECTRUM, self._op_plan(), Sizes())
 
     def extra_repr(self) -> str:
         return f"n_fft={self.n_fft}, win_length={self.win_length}, hop_length={self.hop_length}"

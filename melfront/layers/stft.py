@@ -89,8 +89,8 @@ class STFT(Transform):
     def complex(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The complex spectrum, (..., n_fft // 2 + 1, frames), laid out in memory as torch.stft's is.
 
-        With `power=None` this is the layer's `forward`. With any other power, a `backend` that names a kernel applies
-        to `forward` alone, and this method chooses as "auto" does.
+        With `power=None` this is the layer's `forward`. With any other power, it takes the CUDA kernel under
+        `backend="cuda"`, unless the waveform is float64. Under another kernel's name it chooses as "auto" does.
         """
         if not torch.jit.is_scripting():  # noqa: SIM102
             if isinstance(waveform, Proxy):
@@ -105,7 +105,9 @@ class STFT(Transform):
             if not torch.jit.is_tracing() and not torch.compiler.is_exporting():
                 wave = self.prepare(waveform, lengths, 0)
                 inputs = self._spectrum_inputs(as_rows(wave), kernel_lengths(lengths, wave))
-                backend = self.backend if self._is_complex or self.backend == "portable" else "auto"
+                is_binding = self._is_complex or self.backend == "portable"
+                takes_cuda = self.backend == "cuda" and wave.dtype is not torch.float64
+                backend = self.backend if is_binding or takes_cuda else "auto"
                 parts = COMPLEX_SPECTRUM(backend, inputs, SpectrumPlan(self.plan, self._inset))
                 return with_leading(torch.view_as_complex(parts).transpose(1, 2), wave)
         wave = as_waveform(self.prepare(waveform, lengths, 0))
@@ -186,7 +188,7 @@ class STFT(Transform):
 
     def op_use(self) -> OpUse:
         if self._is_complex:
-            return OpUse(COMPLEX_SPECTRUM, SpectrumPlan(self.plan, self._inset))
+            return OpUse(COMPLEX_SPECTRUM, SpectrumPlan(self.plan, self._inset), Sizes())
         return OpUse(FEATURES, self._whole_plan, Sizes())
 
     def extra_repr(self) -> str:

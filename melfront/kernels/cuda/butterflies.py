@@ -78,10 +78,14 @@ def _dft(size: int) -> str:
     return body.function(f"dft(Run<float2, {size}>& z)")
 
 
+def _root(step: int, n_fft: int) -> str:
+    z = cmath.exp(-2j * cmath.pi * step / n_fft)
+    return f"{{{z.real:.9e}f, {z.imag:.9e}f}}"
+
+
 def _twiddles(name: str, steps: Iterable[int], radix: int, n_fft: int) -> str:
     """Row r holds the first `radix` powers of exp(-2 pi i steps[r] / n_fft)."""
-    roots = [[cmath.exp(-2j * cmath.pi * step * power / n_fft) for power in range(radix)] for step in steps]
-    rows = ["{" + ", ".join(f"{{{z.real:.9e}f, {z.imag:.9e}f}}" for z in row) + "}," for row in roots]
+    rows = ["{" + ", ".join(_root(step * power, n_fft) for power in range(radix)) + "}," for step in steps]
     return (
         "\n    ".join([f"alignas(16) __device__ const float2 {name}[][{odd_multiple(radix, 2)}] = {{", *rows]) + "\n};"
     )
@@ -101,3 +105,9 @@ def header(radices: Radices, live: int) -> str:
         _twiddles("LAST_TWIDDLES", last_steps, last, n_fft),
     ]
     return "\n\n".join(parts) + "\n"
+
+
+def inset_turns(n_fft: int, inset: int) -> str:
+    """Writes "turns.h": how each bin's phase turns when the window starts `inset` samples into the FFT's frame."""
+    turns = [_root(index * inset % n_fft, n_fft) for index in range(n_fft // 2 + 1 if inset else 1)]
+    return "__device__ const float2 INSET_TURNS[] = {" + ", ".join(turns) + "};\n"

@@ -37,8 +37,7 @@ class _Call:
         self.grids = grids_for(key, device_of(wave), wave.dtype, wave.shape, bank, basis)
 
     def launch(self, name: str, grid: Grid, *arguments: Argument) -> None:
-        cubin, blocks, threads, _, shared_bytes = grid
-        self.grids.device.launch(cubin, name, (blocks, 1, 1), (threads, 1, 1), arguments, shared_bytes)
+        grid.launch(self.grids.device, name, *arguments)
 
     def over_tiles(self, name: str, grid: Grid, *more: Argument) -> None:
         wave, pitch = self.wave, _int64(self.wave.stride(0))

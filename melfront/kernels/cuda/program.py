@@ -9,7 +9,15 @@ import torch
 from melfront.config.plan import Plan, decode
 from melfront.kernels.cuda import butterflies, compiler
 from melfront.kernels.cuda.device import Device
-from melfront.kernels.cuda.geometry import WARP, Geometry, ceil_div, geometry_of
+from melfront.kernels.cuda.geometry import (
+    WARP,
+    Geometry,
+    ceil_div,
+    geometry_of,
+    with_half_the_tile,
+    with_more_registers,
+)
+from melfront.kernels.cuda.spills import spills
 
 SAMPLE_TYPES = {torch.float32: "float", torch.int16: "short", torch.float16: "Half", torch.bfloat16: "BFloat16"}
 
@@ -23,6 +31,8 @@ class Task(NamedTuple):
     coefficients: int | None  # None for no DCT
     wave_grad: bool = False
     weight_grad: bool = False
+    inset: int = 0  # these two concern the complex spectrum alone
+    inverse: bool = False
 
 
 class Program(NamedTuple):
@@ -52,7 +62,7 @@ def _constants(task: Task, geometry: Geometry) -> str:
         "signal_emphasis": float(frames.signal_emphasis),
         "remove_dc": frames.remove_dc,
         "frame_emphasis": float(frames.frame_emphasis),
-        "magnitude": frames.power == 1,
+        "power": float(frames.power),
         "power_offset": float(frames.power_offset),
         "has_filters": task.bands is not None,
         "bands": task.bands or frames.n_fft // 2 + 1,
@@ -67,6 +77,8 @@ def _constants(task: Task, geometry: Geometry) -> str:
         "energy_floor": float(plan.energy_floor),
         "wave_grad": task.wave_grad,
         "weight_grad": task.weight_grad,
+        "inset": task.inset,
+        "inverse": task.inverse,
         **choices.pop("radices")._asdict(),
         **choices,
         "gather_threads": gather_threads(plan, geometry),
@@ -79,9 +91,32 @@ def _constants(task: Task, geometry: Geometry) -> str:
 
 
 def _program(source: str, task: Task, geometry: Geometry, device: Device) -> Program:
-    live = ceil_div(decode(task.key).frames.win, geometry.radices.columns)
-    headers = {"constants.h": _constants(task, geometry), "butterflies.h": butterflies.header(geometry.radices, live)}
+    frames, radices = decode(task.key).frames, geometry.radices
+    headers = {
+        "constants.h": _constants(task, geometry),
+        "butterflies.h": butterflies.header(radices, ceil_div(frames.win, radices.columns)),
+        "turns.h": butterflies.inset_turns(frames.n_fft, task.inset),
+    }
     return Program(compiler.cubin(source, headers, device.arch), geometry)
+
+
+def _without_spills(source: str, task: Task, geometries: list[Geometry], device: Device) -> Program:
+    """With the first geometry that does not spill. If they all do, the first is kept."""
+    for geometry in geometries:
+        if not spills((built := _program(source, task, geometry, device)).cubin):
+            return built
+    return _program(source, task, geometries[0], device)
+
+
+def _front_end(source: str, task: Task, device: Device) -> Program:
+    """Its tile keeps its size, on which top_db.cu relies."""
+    return _without_spills(source, task, with_more_registers(_geometry(task, device)), device)
+
+
+def _spectrum(source: str, task: Task, backward: bool, device: Device) -> Program:
+    usual = _geometry(task._replace(wave_grad=backward), device)
+    smaller = with_half_the_tile(usual, backward, device.shared_limit)
+    return _without_spills(source, task, with_more_registers(usual) + with_more_registers(smaller), device)
 
 
 def _geometry(task: Task, device: Device) -> Geometry:
@@ -91,12 +126,24 @@ def _geometry(task: Task, device: Device) -> Geometry:
 
 @functools.cache
 def forward(task: Task, device: Device) -> Program:
-    return _program("forward.cu", task, _geometry(task, device), device)
+    return _front_end("forward.cu", task, device)
 
 
 @functools.cache
 def backward(task: Task, device: Device) -> Program:
-    return _program("backward.cu", task, _geometry(task, device), device)
+    return _front_end("backward.cu", task, device)
+
+
+@functools.cache
+def analysis(task: Task, device: Device) -> Program:
+    return _spectrum("analysis.cu", task, backward=False, device=device)
+
+
+@functools.cache
+def synthesis(task: Task, device: Device) -> Program:
+    """From bins to samples, with the backward kernel's geometry."""
+    source = "inverse.cu" if task.inverse else "synthesis.cu"
+    return _spectrum(source, task, backward=True, device=device)
 
 
 @functools.cache

@@ -9,8 +9,16 @@ import torch
 from torch import Tensor
 
 from melfront.config.plan import FramePlan
-from melfront.kernels.op import Kernel, Op, require_tensor
-from melfront.kernels.ops.features import Operands, why_not_numba_size
+from melfront.kernels.op import Kernel, Op, Probe, require_tensor
+from melfront.kernels.ops.features import (
+    CUDA_SAMPLES,
+    Operands,
+    Sizes,
+    example_signal,
+    why_not_cuda_frames,
+    why_not_numba_size,
+    with_less_padding,
+)
 from melfront.portable.framing import frame_count
 from melfront.portable.spectrum import complex_spectrum
 
@@ -35,6 +43,9 @@ class SpectrumInputs(NamedTuple):
     lengths: Tensor | None
     window: Tensor
 
+    def sizes(self) -> Sizes:
+        return Sizes(is_long=self.wave.shape[-1] > CUDA_SAMPLES)
+
     def check(self, plan: SpectrumPlan) -> None:
         if self.wave.dim() != 2:
             raise ValueError(f"wave must be (batch, samples), not {list(self.wave.shape)}")
@@ -57,7 +68,15 @@ def why_not_numba(plan: SpectrumPlan, _: object) -> str:
     return why_not_numba_size(plan.frames.n_fft)
 
 
-NUMBA_FIELDS = (
+def why_not_cuda(plan: SpectrumPlan, sizes: Sizes) -> str:
+    return why_not_cuda_frames(plan.frames, sizes)
+
+
+def _example(plan: SpectrumPlan, _: Sizes, dtype: torch.dtype) -> SpectrumInputs:
+    return SpectrumInputs(*example_signal(plan.frames, dtype))
+
+
+FIELDS = (
     *(f"frames.{name}" for name in ("n_fft", "win", "hop", "lead", "slack", "min_frames", "pad", "pad_mode")),
     *(f"frames.{name}" for name in ("signal_emphasis", "frame_emphasis", "remove_dc", "duration")),
     *("frames.power", "frames.power_offset", "inset"),
@@ -68,5 +87,10 @@ COMPLEX_SPECTRUM = Op(
     "complex_spectrum",
     SpectrumInputs,
     SpectrumPlan,
-    {"numba": Kernel("melfront.kernels.cpu.complex_spectrum", NUMBA_FIELDS, ("wave",), _DTYPES, why_not_numba)},
+    {
+        "numba": Kernel("melfront.kernels.cpu.complex_spectrum", FIELDS, ("wave",), _DTYPES, why_not_numba),
+        "cuda": Kernel("melfront.kernels.cuda.complex_spectrum", FIELDS, ("wave",), _DTYPES, why_not_cuda),
+    },
+    sizes=SpectrumInputs.sizes,
+    probe=Probe(_example, smaller_plan=with_less_padding),
 )

@@ -1,17 +1,18 @@
 """The fused front-end: (batch, samples) -> (batch, rows, frames), through the spectrum, filters, logarithm and DCT."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from melfront.config.plan import Plan
+from melfront.config.plan import FramePlan, Plan
 from melfront.dsp import windows
-from melfront.dsp.dft import dct_matrix, smooth_sizes
+from melfront.dsp.dft import dct_matrix
 from melfront.dsp.scales import SCALES, evenly_spaced
 from melfront.kernels.butterflies import LARGE_PRIMES
+from melfront.kernels.cuda.geometry import LARGEST_SIZE, Radices
 from melfront.kernels.op import Kernel, Op, Probe
 from melfront.kernels.probe import noise
 from melfront.kernels.triton.tables import GPU_BANDS
@@ -19,9 +20,8 @@ from melfront.portable import chain
 from melfront.portable.framing import frame_count
 
 _PRIMORIAL = math.prod((2, 3, 5, 7, *LARGE_PRIMES))
-CUDA_SIZES = smooth_sizes(32, 4096)
 _CUDA_BANDS = 512
-_CUDA_SAMPLES = 10**9  # in one item, so that twice an index fits in 32 bits
+CUDA_SAMPLES = 10**9  # in one item, so that twice an index fits in 32 bits
 _PROBED_POINTS = 1 << 18  # frames times n_fft in an item; the definition and its gradient take some 50 bytes for each
 
 
@@ -47,7 +47,7 @@ class Operands(NamedTuple):
     def sizes(self) -> Sizes:
         wave, _, _, _, weights, dct = self
         n_bands, n_dct = None if weights is None else weights.shape[0], None if dct is None else dct.shape[0]
-        return Sizes(n_bands, n_dct, wave.shape[-1] > _CUDA_SAMPLES)
+        return Sizes(n_bands, n_dct, wave.shape[-1] > CUDA_SAMPLES)
 
     def check(self, plan: Plan) -> None:
         """The kernels check no bounds, so every size that they rely on is checked here."""
@@ -129,16 +129,22 @@ def _why_not_numba(plan: Plan, sizes: Sizes) -> str:
     return _why_not_fused(plan)
 
 
+def why_not_cuda_frames(frames: FramePlan, sizes: Sizes) -> str:
+    if reason := why_not_numba_size(frames.n_fft):
+        return reason
+    if frames.n_fft > LARGEST_SIZE:
+        return f"n_fft={frames.n_fft} is above the CUDA kernel's limit of {LARGEST_SIZE}"
+    if not Radices.choices(frames.n_fft):
+        return f"n_fft={frames.n_fft} does not split into three factors that fit in the CUDA kernel's registers"
+    if sizes.is_long or frames.duration > CUDA_SAMPLES:
+        return f"the CUDA kernel takes at most {CUDA_SAMPLES:,} samples in an item"
+    return ""
+
+
 def _why_not_cuda(plan: Plan, sizes: Sizes) -> str:
-    if plan.frames.power not in (1, 2):
-        return f"power={plan.frames.power:g} is neither 1 nor 2"
-    if plan.frames.n_fft not in CUDA_SIZES:
-        return f"n_fft={plan.frames.n_fft} is not an even size from 32 to 4096 whose factors are 2, 3, 5 and 7"
     if sizes.n_bands is not None and sizes.n_bands > _CUDA_BANDS:
         return f"n_mels={sizes.n_bands} is above the CUDA kernel's limit of {_CUDA_BANDS}"
-    if sizes.is_long or plan.frames.duration > _CUDA_SAMPLES:
-        return f"the CUDA kernel takes at most {_CUDA_SAMPLES:,} samples in an item"
-    return _why_not_fused(plan)
+    return why_not_cuda_frames(plan.frames, sizes) or _why_not_fused(plan)
 
 
 def _why_not_triton(plan: Plan, sizes: Sizes) -> str:
@@ -155,26 +161,32 @@ def _why_not_triton(plan: Plan, sizes: Sizes) -> str:
     return _why_not_fused(plan)
 
 
-def _probed_samples(plan: Plan) -> int:
-    n_fft, hop = plan.frames.n_fft, plan.frames.hop
-    return _PROBED_POINTS // n_fft * min(hop, n_fft) + hop + max(-plan.frames.slack, 0)
+def _probed_samples(frames: FramePlan) -> int:
+    return _PROBED_POINTS // frames.n_fft * min(frames.hop, frames.n_fft) + frames.hop + max(-frames.slack, 0)
 
 
-def _smaller_plan(plan: Plan) -> Plan:
-    """An item is padded to `duration`, and by `pad`, however short it is."""
-    frames, most = plan.frames, _probed_samples(plan)
+def with_less_padding(plan: Any) -> Any:
+    """A probe's `smaller_plan`, for any plan with `frames`. An item is padded to `duration`, and by `pad`, however
+    short it is."""
+    frames, most = plan.frames, _probed_samples(plan.frames)
     if frames.pad > most // 8:
         cut = frames.pad - most // 8
         frames = frames._replace(pad=frames.pad - cut, lead=frames.lead - cut, slack=frames.slack - 2 * cut)
     return plan._replace(frames=frames._replace(duration=min(frames.duration, most)))
 
 
-def _example(plan: Plan, sizes: Sizes, dtype: torch.dtype) -> Operands:
-    """Noise, and constants of the layer's sizes."""
-    samples, bins = _probed_samples(plan), plan.frames.n_fft // 2 + 1
+def example_signal(frames: FramePlan, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """For a probe: two items of noise, their lengths, and a window."""
+    samples = _probed_samples(frames)
     wave = 0.1 * noise(2, samples)
     wave = (32768 * wave).short() if dtype is torch.int16 else wave.to(dtype)
-    window = torch.from_numpy(windows.window("hamming", plan.frames.win, periodic=True)).float()
+    window = torch.from_numpy(windows.window("hamming", frames.win, periodic=True)).float()
+    return wave, torch.tensor([samples, samples - samples // 7]), window
+
+
+def _example(plan: Plan, sizes: Sizes, dtype: torch.dtype) -> Operands:
+    """Noise, and constants of the layer's sizes."""
+    (wave, lengths, window), bins = example_signal(plan.frames, dtype), plan.frames.n_fft // 2 + 1
     weights = dct = None
     if sizes.n_bands is not None:
         corners = evenly_spaced(SCALES["htk"], 0, 8000, sizes.n_bands + 2) * (bins - 1) / 8000
@@ -182,7 +194,7 @@ def _example(plan: Plan, sizes: Sizes, dtype: torch.dtype) -> Operands:
         weights = torch.from_numpy(np.array(rows, np.float32))
     if sizes.n_bands is not None and sizes.n_dct is not None:
         dct = torch.from_numpy(dct_matrix(np.arange(sizes.n_dct), sizes.n_bands, norm="ortho", lifter=0)).float()
-    return Operands(wave, torch.tensor([samples, samples - samples // 7]), window, 0 * window, weights, dct)
+    return Operands(wave, lengths, window, 0 * window, weights, dct)
 
 
 # A field is listed only once the kernel implements it. `refine` concerns the CPU alone, so the others may ignore it.
@@ -209,5 +221,5 @@ FEATURES = Op(
         ),
     },
     sizes=Operands.sizes,
-    probe=Probe(_example, sparse=("weights",), smaller_plan=_smaller_plan),
+    probe=Probe(_example, sparse=("weights",), smaller_plan=with_less_padding),
 )

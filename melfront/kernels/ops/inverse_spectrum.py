@@ -2,10 +2,14 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from melfront.kernels.op import Kernel, Op
-from melfront.kernels.ops.complex_spectrum import NUMBA_FIELDS, SpectrumPlan, require_framing, why_not_numba
+from melfront.kernels.op import Kernel, Op, Probe
+from melfront.kernels.ops.complex_spectrum import FIELDS, SpectrumPlan, require_framing, why_not_cuda, why_not_numba
+from melfront.kernels.ops.features import CUDA_SAMPLES, Sizes, example_signal, with_less_padding
+from melfront.kernels.probe import noise
+from melfront.portable.framing import frame_count
 from melfront.portable.synthesis import inverse_spectrum
 
 
@@ -14,6 +18,9 @@ class InverseInputs(NamedTuple):
     lengths: Tensor | None  # each item's samples
     window: Tensor
     extent: Tensor  # (0, samples). Its shape gives the result's width, which in the plan would be a compiled constant.
+
+    def sizes(self) -> Sizes:
+        return Sizes(is_long=self.extent.shape[-1] > CUDA_SAMPLES)
 
     def check(self, plan: SpectrumPlan) -> None:
         frames, n_bins = plan.frames, plan.frames.n_fft // 2 + 1
@@ -32,9 +39,20 @@ class InverseInputs(NamedTuple):
         return inverse_spectrum(self.spectrum, self.lengths, self.window, plan.inset, self.extent.shape[1], plan.frames)
 
 
+def _example(plan: SpectrumPlan, _: Sizes, dtype: torch.dtype) -> InverseInputs:
+    wave, lengths, window = example_signal(plan.frames, dtype)
+    spectrum = noise(len(wave), frame_count(wave.shape[1], plan.frames), plan.frames.n_fft // 2 + 1, 2)
+    return InverseInputs(spectrum, lengths, window, wave[:0])
+
+
 INVERSE_SPECTRUM = Op(
     "inverse_spectrum",
     InverseInputs,
     SpectrumPlan,
-    {"numba": Kernel("melfront.kernels.cpu.inverse_spectrum", NUMBA_FIELDS, ("spectrum",), why_not=why_not_numba)},
+    {
+        "numba": Kernel("melfront.kernels.cpu.inverse_spectrum", FIELDS, ("spectrum",), why_not=why_not_numba),
+        "cuda": Kernel("melfront.kernels.cuda.inverse_spectrum", FIELDS, ("spectrum",), why_not=why_not_cuda),
+    },
+    sizes=InverseInputs.sizes,
+    probe=Probe(_example, smaller_plan=with_less_padding),
 )

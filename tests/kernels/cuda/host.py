@@ -35,6 +35,12 @@ def value(argument):
     return 0 if argument is None else argument.data_ptr()
 
 
+def kernels_of(source, files):
+    """Those of the file itself, and of the headers that it names."""
+    texts = [files[name] for name in (source, *re.findall(r'#include "(.+)"', files[source]))]
+    return re.findall(r"\) (melfront_\w+)\(", "".join(texts))
+
+
 class HostDevice:
     arch = 0
     multiprocessors = 1  # so that a block takes several tiles
@@ -50,7 +56,7 @@ class HostDevice:
             place.mkdir(exist_ok=True)
             choices = "".join(
                 f'if (!strcmp(argv[1], "{name}")) host::kernel = [] {{ host::call({name}); }};\n'
-                for name in re.findall(r"\) (melfront_\w+)\(", files[source])
+                for name in kernels_of(source, files)
             )
             files["main.cpp"] = (
                 f'#include "{source}"\nint main(int, char** argv) {{{choices} return host::run(argv[2]); }}'

@@ -3,9 +3,12 @@
 import re
 
 import pytest
+import torch
 
-from benchmarks.cuda_binaries import CASES, SHARED_KB, binaries
-from melfront.kernels.cuda import compiler
+import melfront
+from benchmarks.cuda_binaries import CASES, SHARED_KB, Recorder, binaries
+from melfront.kernels.cuda import compiler, device
+from melfront.kernels.cuda.spills import spills
 from melfront.kernels.failures import KernelUnavailable
 
 pytest.importorskip("cuda.bindings")
@@ -108,3 +111,37 @@ def test_a_cache_that_cannot_be_written_is_done_without(cache):
 def test_a_failure_gives_the_compilers_own_words(cache, given, cause):
     with pytest.raises(KernelUnavailable, match=cause):
         small(**given)
+
+
+@pytest.mark.parametrize("arch", [75, 120])
+def test_a_spill_is_seen_where_the_compiler_reports_one(arch, cache, monkeypatch):
+    def keeping(values):
+        source = f"""extern "C" __global__ void __launch_bounds__(1024, 1) keep(volatile float* x) {{
+            float kept[{values}];
+            _Pragma("unroll") for (int i = 0; i < {values}; ++i) kept[i] = x[i];
+            _Pragma("unroll") for (int i = 0; i < {values}; ++i) x[i] = kept[i];
+        }}"""
+        return compiler.cubin("keep.cu", {"keep.cu": source}, arch)
+
+    assert [spills(keeping(values)) for values in (20, 100)] == [False, True]  # a thread has 64 registers
+    strict = "--ptxas-options=--warn-on-spills", "--ptxas-options=--warning-as-error"
+    monkeypatch.setattr(compiler, "_OPTIONS", (*compiler._OPTIONS, *strict))
+    keeping(20)
+    with pytest.raises(KernelUnavailable, match="spill"):
+        keeping(100)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("n_fft", "win", "arch"),
+    [(500, 400, 89), (551, 551, 80), (672, 672, 89), (961, 961, 75), (2240, 2238, 90), (8192, 8192, 120)],
+)
+def test_wide_butterflies_do_not_spill(n_fft, win, arch, monkeypatch):
+    """With NVRTC 13.0, the sizes 500, 672 and 2240 spill in their usual geometry."""
+    recorder, options = Recorder(arch), {"n_fft": n_fft, "win_length": win, "backend": "cuda"}
+    monkeypatch.setattr(device, "device_for", lambda tensor: recorder)
+    wave = torch.zeros(1, 9000, requires_grad=True)
+    melfront.MFCC(22050, 13, 40, learnable=True, **options)(wave).sum().backward()
+    melfront.ISTFT(**options)(melfront.STFT(power=None, **options)(wave)).sum().backward()
+    assert {"melfront_backward", "melfront_inverse", "melfront_synthesis"} <= {one.kernel for one in recorder.binaries}
+    assert not [one.kernel for one in recorder.binaries if spills(one.cubin)]

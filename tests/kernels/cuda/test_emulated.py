@@ -11,6 +11,7 @@ import torch
 import melfront
 from tests.helpers import RECORDINGS, ROOT, clip, relative_error, run_python, shared, values_and_gradients
 from tests.kernels.cuda import chain_cases
+from tests.kernels.cuda.spectrum_cases import WELL_KNOWN, check_inverse, check_transform, check_well_known
 from tests.kernels.cuda.stage_cases import CHECKS, Case
 
 LAYERS = {
@@ -18,6 +19,8 @@ LAYERS = {
     "music": ("music", lambda **more: melfront.MFCC.preset("librosa", **more)),
     "whisper": ("speech", lambda **more: melfront.LogMel.preset("whisper", **more)),
     "kaldi": ("speech", lambda **more: melfront.MFCC.preset("kaldi", **more)),
+    "551": ("music", lambda **more: melfront.LogMel(22050, 40, n_fft=551, power=0.3, **more)),
+    "1102": ("music", lambda **more: melfront.LogMel(22050, 80, n_fft=1102, **more)),
     "hifigan": ("music", lambda **more: melfront.LogMel.preset("hifigan", **more)),
 }
 IN_CI = {("sm_89", "kaldi")}
@@ -72,6 +75,29 @@ def check_probes():
         return chain_cases.probe_faults()
 
 
+def check_spectra(target, *seeds):
+    """It gives the kernels that ran."""
+    import gpusim
+
+    warnings.simplefilter("error", gpusim.Hazard)
+    torch.set_deterministic_debug_mode("error")
+    with gpusim.cuda_on(target) as launches:
+        for seed in map(int, seeds):
+            check_transform(seed)
+            check_inverse(seed)
+    return sorted({launch.name for launch in launches})
+
+
+def check_well_known_spectra():
+    import gpusim
+
+    warnings.simplefilter("error", gpusim.Hazard)
+    with gpusim.cuda_on("sm_89") as launches:
+        for name in WELL_KNOWN:
+            check_well_known(name)
+    return len(launches)
+
+
 def with_gpusim(*arguments):
     pytest.importorskip("cuda.bindings")
     pytest.importorskip("triton", reason="the emulator needs the disassembler in Triton's wheel")
@@ -121,6 +147,26 @@ def test_whole_chains_are_right_and_queue_little(names):
 def test_each_stages_kernel_passes_its_probe():
     (faults,) = with_gpusim("-m", __name__, "check_probes")
     assert faults == {op.name: "" for op, _ in chain_cases.PROBED}
+
+
+@pytest.mark.parametrize(
+    ("target", "seeds"),
+    [
+        ("sm_89", [1]),
+        *(
+            pytest.param(f"sm_{arch}", range(first, 20, 3), marks=pytest.mark.exhaustive)
+            for first, arch in enumerate([75, 90, 89])
+        ),
+    ],
+)
+def test_the_complex_spectrum_and_its_inverse(target, seeds):
+    (kernels,) = with_gpusim("-m", __name__, "check_spectra", target, *seeds)
+    assert len(kernels) == 4, kernels
+
+
+@pytest.mark.exhaustive
+def test_well_known_sizes_of_the_inverse():
+    assert with_gpusim("-m", __name__, "check_well_known_spectra") == [3 * len(WELL_KNOWN)]
 
 
 def test_a_warm_call_queues_little():

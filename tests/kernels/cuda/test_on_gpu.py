@@ -132,3 +132,54 @@ def test_a_chain_never_waits_and_its_graph_follows_the_lengths(name):
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert all(map(torch.equal, results, expected))
+
+
+@pytest.mark.parametrize(("n_fft", "power"), [(551, 2), (1102, 2), (961, 1), (8192, 2), (512, 0.3)])
+def test_other_sizes_and_powers(n_fft, power):
+    fused, portable = (
+        melfront.LogMel(22050, 40, n_fft=n_fft, power=power, backend=name) for name in ("cuda", "portable")
+    )
+    wave, lengths = noise(3, 40000), torch.tensor([40000, 12345, 0])
+    ours = values_and_gradients(fused.cuda(), wave.cuda(), lengths)
+    single, double = (values_and_gradients(portable, x, lengths) for x in (wave, wave.double()))
+    for result, rounded, expected in zip(ours, single, double):
+        assert relative_error(result, expected) <= max(3 * relative_error(rounded, expected), 1e-4)
+
+
+def masked_round_trip(n_fft, backend, device):
+    """A step that gives the samples and their gradient."""
+    stft = melfront.STFT(n_fft=n_fft, power=None, backend=backend).to(device)
+    istft = melfront.ISTFT(n_fft=n_fft, backend=backend).to(device)
+    mask = torch.rand(n_fft // 2 + 1, 1, generator=torch.Generator().manual_seed(0)).to(device)
+    lengths = torch.tensor([16000, 9000, 1, 0], device=device)
+
+    def step(wave):
+        restored = istft(mask * stft(wave, lengths), lengths, 16000)
+        return restored.detach(), *torch.autograd.grad(restored.square().sum(), wave)
+
+    return step
+
+
+@pytest.mark.filterwarnings("error:melfront takes a slower path")
+def test_auto_takes_the_cuda_kernels_for_the_complex_spectrum_and_its_inverse():
+    stft, istft = melfront.STFT(n_fft=512, power=None).cuda(), melfront.ISTFT(n_fft=512).cuda()
+    wave = noise(4, 16000).cuda().requires_grad_()
+    for choice in (stft.explain_backend(wave), istft.explain_backend(stft(wave))):
+        assert choice.backend == "cuda", choice.reason
+
+
+@pytest.mark.parametrize("n_fft", [512, 551, 1102])
+def test_a_masked_round_trip_in_a_graph(n_fft):
+    step, wave = masked_round_trip(n_fft, "cuda", "cuda"), noise(4, 16000).cuda().requires_grad_()
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream()
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):
+        step(wave)
+    with torch.cuda.graph(graph, stream=stream):
+        captured = step(wave)
+    wave.data.mul_(-2)
+    graph.replay()
+    assert all(map(torch.equal, captured, step(wave)))
+    expected = masked_round_trip(n_fft, "portable", "cpu")(wave.detach().cpu().double().requires_grad_())
+    for result, right in zip(captured, expected, strict=True):
+        assert relative_error(result, right) < 1e-5

@@ -1,5 +1,6 @@
 """The CUDA source against the float64 portable path, built for the host under AddressSanitizer."""
 
+import math
 import random
 
 import pytest
@@ -9,12 +10,15 @@ import melfront
 from melfront.kernels.cuda.geometry import Radices, geometry_of
 from melfront.kernels.cuda.program import SAMPLE_TYPES
 from melfront.kernels.ops.bank import bank_weights
-from melfront.kernels.ops.features import CUDA_SIZES
+from melfront.kernels.ops.features import Sizes, why_not_cuda_frames
 from melfront.portable.bank import learned_weights
 from melfront.presets import PRESETS
 from tests.helpers import best_clip, max_error, noise, relative_error, values_and_gradients
 
 exhaustive = pytest.mark.exhaustive
+_FRAMES = melfront.STFT(16000).plan
+CUDA_SIZES = [n_fft for n_fft in range(1, 9000) if not why_not_cuda_frames(_FRAMES._replace(n_fft=n_fft), Sizes())]
+SMOOTH_SIZES = [n_fft for n_fft in range(32, 4097, 2) if 210**12 % n_fft == 0]
 
 
 def some_in_ci(values, quick):
@@ -42,7 +46,8 @@ def with_nan_after(wave, lengths):
 
 
 def test_every_size_has_radices_and_fits_the_smallest_gpu():
-    assert len(CUDA_SIZES) == sum(210**12 % n == 0 for n in range(32, 4097, 2))
+    small_primes = math.prod([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31])
+    assert {*SMOOTH_SIZES, *(n for n in range(16, 2049) if small_primes**11 % n == 0), 8192} <= set(CUDA_SIZES)
     for n_fft in CUDA_SIZES:
         first, middle, last = Radices.of(n_fft)
         assert first * middle * last == n_fft
@@ -52,7 +57,9 @@ def test_every_size_has_radices_and_fits_the_smallest_gpu():
             assert geometry.threads <= 1024
 
 
-@pytest.mark.parametrize("n_fft", some_in_ci(sorted(CUDA_SIZES), {32, 882, 4096}))
+@pytest.mark.parametrize(
+    "n_fft", some_in_ci(sorted({*SMOOTH_SIZES, *CUDA_SIZES[::25], 17, 551, 961, 1102, 8192}), {32, 551, 882, 4096})
+)
 def test_sizes(host, n_fft):
     sizes = {"n_fft": n_fft, "win_length": n_fft, "hop_length": n_fft // 3}
     wave, lengths = with_nan_after(noise(2, 4 * n_fft), torch.tensor([4 * n_fft, n_fft + 1]))
@@ -118,6 +125,31 @@ def test_any_framing_and_options(host, seed):
     ours, expected = values_and_gradients(fused, wave, lengths), values_and_gradients(portable, wave.double(), lengths)
     for result, right in zip(ours, expected, strict=True):
         assert max_error(result, right) <= 1e-4 * max(max_error(right, 0 * right), 1)
+
+
+@pytest.mark.parametrize(
+    ("power", "n_fft", "energy"),
+    [
+        (0.3, 45, "windowed"),
+        *(pytest.param(*case, marks=exhaustive) for case in [(3, 64, "spectrum"), (1.5, 33, "raw")]),
+    ],
+)
+def test_any_power(host, power, n_fft, energy):
+    """The second item is silent, and so has no gradient."""
+    options = {"n_fft": n_fft, "power": power, "energy": energy, "learnable": True}
+    wave = noise(2, 300) * torch.tensor([[1], [0]])
+    assert_as_good_as_portable(lambda **more: melfront.LogMel(8000, 5, **options, **more), wave)
+
+
+@exhaustive
+@pytest.mark.parametrize("power", [0.01, 0.3, 2.5])
+def test_near_silence_any_power_follows_the_cpu_kernel(host, power):
+    wave = noise(3, 200) * torch.tensor([[1e-9], [1e-17], [0]])
+    ours, expected = (
+        values_and_gradients(melfront.STFT(n_fft=32, power=power, backend=name), wave) for name in ("cuda", "numba")
+    )
+    assert all(relative_error(result[0], right[0]) < 1e-4 for result, right in zip(ours, expected, strict=True))
+    assert not ours[0][2].any() and not ours[1][1:].any() and not expected[1][1:].any()
 
 
 def test_512_dense_filters_of_either_sign(host):
@@ -238,7 +270,7 @@ def test_no_thread_races_another(host, options):
     assert_as_good_as_portable(lambda **more: melfront.MFCC(8000, learnable=True, **options, **more), noise(3, 1500))
 
 
-@pytest.mark.parametrize("options", [{"n_fft": 440}, {"n_fft": 8192}, {"n_mels": 513}, {"power": 3}])
+@pytest.mark.parametrize("options", [{"n_fft": 444}, {"n_fft": 2401}, {"n_fft": 16384}, {"n_mels": 513}])
 def test_what_it_cannot_serve_is_named(host, options):
     with pytest.raises(ValueError, match=f"cannot serve.*{next(iter(options))}"):
         melfront.MFCC(16000, backend="cuda", **options)

@@ -7,7 +7,9 @@ import melfront
 from melfront.kernels import probe
 from melfront.kernels.ops import features
 from melfront.kernels.ops.bank import BANK, BankInputs, BankPlan
+from melfront.kernels.ops.complex_spectrum import COMPLEX_SPECTRUM
 from melfront.kernels.ops.features import FEATURES, Sizes
+from melfront.kernels.ops.inverse_spectrum import INVERSE_SPECTRUM
 
 exhaustive = pytest.mark.exhaustive
 
@@ -43,3 +45,10 @@ def test_the_front_end(host, preset, dtype, monkeypatch):
     monkeypatch.setattr(features, "_PROBED_POINTS", 1 << 14)
     layer = melfront.LogMel.preset(preset)
     assert not fault(FEATURES, layer.plan, Sizes(layer.filterbank.n_mels), ("wave", "weights"), dtype)
+
+
+@pytest.mark.parametrize(("op", "wanted"), [(COMPLEX_SPECTRUM, "wave"), (INVERSE_SPECTRUM, "spectrum")])
+def test_the_complex_spectrum_and_its_inverse(host, op, wanted, monkeypatch):
+    monkeypatch.setattr(features, "_PROBED_POINTS", 1 << 11)
+    layer = melfront.ISTFT(n_fft=64, win_length=41, hop_length=10, pad_mode="reflect")  # as in test_complex.py
+    assert not fault(op, layer.op_use().plan, Sizes(), (wanted,))

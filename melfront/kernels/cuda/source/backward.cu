@@ -90,44 +90,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS) melfront_backward(
     }
 }
 
-// A block takes the STRIDE samples from one tile's start to the next's.
-extern "C" __global__ void __launch_bounds__(GATHER_THREADS) melfront_gather(
-    const float* __restrict__ all_spans,    // (batch, tiles, SPAN)
-    const long long* __restrict__ lengths,  // (batch), or null
-    int samples, int tiles,
-    int first_tile, int blocks_per_item,    // these reach every sample, whether or not a frame holds it
-    Sample* __restrict__ wave_grad          // (batch, samples)
-) {
-    const int item = blockIdx.x / blocks_per_item, tile = first_tile + int(blockIdx.x % blocks_per_item);
-    const Spans spans{Extent(lengths, item, samples), all_spans + (long long)item * tiles * SPAN};
-    const int start = tile * STRIDE - LEAD;
-    Sample* out = wave_grad + (long long)item * samples + start;
-
-    if (spans.is_plain(start, start + STRIDE)) {
-#pragma unroll 16
-        for (int first = 0; first < STRIDE; first += GATHER_THREADS) {
-            const int place = first + threadIdx.x % GATHER_THREADS;
-            if (place >= STRIDE) break;
-            float value = spans.in_tile(tile, place);
-            if (SIGNAL_EMPHASIS != 0)
-                value -= SIGNAL_EMPHASIS *
-                         (place + 1 < STRIDE ? spans.in_tile(tile, place + 1) : spans.in_tile(tile + 1, 0));
-            assign(out[place], value);
-        }
-    } else {
-#pragma unroll 1
-        for (int place = most(-start, 0) + threadIdx.x; place < least(STRIDE, samples - start);
-             place += GATHER_THREADS) {
-            float value = 0;
-            if (start + place < spans.stored) {
-                value = spans.with_images(start + place);
-                if (SIGNAL_EMPHASIS != 0) value -= SIGNAL_EMPHASIS * spans.with_images(start + place + 1);
-            }
-            assign(out[place], value);
-        }
-    }
-}
-
 constexpr int SUM_WARPS = 8;
 
 // A block takes WARP weights, and each of its warps a share of their terms. A zero weight gets no gradient.

@@ -23,6 +23,7 @@ struct alignas(16) Work {
 };
 
 inline float2 times(float2 a, float2 b) { return {a.x * b.x - a.y * b.y, a.x * b.y + a.y * b.x}; }
+inline float2 conjugate(float2 a) { return {a.x, -a.y}; }
 inline float2 swapped(float2 a) { return {a.y, a.x}; }
 inline float squared(float2 a) { return a.x * a.x + a.y * a.y; }
 
@@ -49,24 +50,27 @@ struct Column {
     bool has(int row) const { return (row + 1) * COLUMNS <= WIN || sample(row) < WIN; }
     bool takes(int frame) const { return first_frame < AT_ONCE && frame < FRAMES; }
 
+    // The tests at an edge are too long to unroll, and a loop cannot index registers. So there the samples pass
+    // through the places that this column's results will take.
     template <typename Frame>
-    void load(const Frame& frame, float mean, float2*, float (&x)[LIVE]) const {
+    void load(const Frame& frame, float mean, float2* results, float (&x)[LIVE]) const {
+        if constexpr (Frame::UNROLL > 1) {
 #pragma unroll
-        for (int row = 0; row < LIVE; ++row) x[row] = has(row) ? shaped(frame, sample(row), mean) : 0;
-    }
-
-    // The tests at an edge are too long to unroll, and a loop cannot index registers. So the samples pass through
-    // the places that this column's results will take.
-    void load(const EdgeFrame& frame, float mean, float2* results, float (&x)[LIVE]) const {
-        const auto place = [=](int row) -> float& { return (&results[row / 2 * COLUMNS].x)[row % 2]; };
+            for (int row = 0; row < LIVE; ++row) x[row] = has(row) ? shaped(frame, sample(row), mean) : 0;
+        } else {
+            const auto place = [=](int row) -> float& { return (&results[row / 2 * COLUMNS].x)[row % 2]; };
+            // A single column's places are neighbours, which the compiler reads four at a time. All four get a value.
+            constexpr int WRITTEN = COLUMNS == 1 ? 4 * ceil_div(LIVE, 4) : LIVE;
 #pragma unroll 1
-        for (int row = 0; row < LIVE; ++row) place(row) = has(row) ? shaped(frame, sample(row), mean) : 0;
+            for (int row = 0; row < WRITTEN; ++row) place(row) = has(row) ? shaped(frame, sample(row), mean) : 0;
 #pragma unroll
-        for (int row = 0; row < LIVE; ++row) x[row] = place(row);
+            for (int row = 0; row < LIVE; ++row) x[row] = place(row);
+        }
     }
 };
 
-inline void first_pass(Work& work, const Column& column, const Signal& signal, int first_frame, const float* means) {
+template <typename AnySignal>
+inline void first_pass(Work& work, const Column& column, const AnySignal& signal, int first_frame, const float* means) {
 #pragma unroll 1
     for (int frame = column.first_frame; column.takes(frame); frame += Column::AT_ONCE) {
         float2* results = work.groups(frame) + column.index;
@@ -128,6 +132,11 @@ struct LastButterfly {
     }
     int bin(int output) const { return is_mirrored(output) ? N_FFT - frequency(output) : frequency(output); }
 
+    // Bin 0, and the highest bin of an even size, are their own mirror images.
+    bool is_real(int output) const {
+        return (output == 0 && frequency(output) == 0) || (output == LAST / 2 && 2 * frequency(output) == N_FFT);
+    }
+
     // Groups 0 and FIRST / 2 yield both images of their bins, and the mirrored one is dropped.
     bool owns(int output) const { return !is_mirrored(output) || (group() != 0 && 2 * group() != FIRST); }
 
@@ -145,7 +154,8 @@ struct LastButterfly {
 };
 
 // Leaves the bins in `last.X`, and the work area free.
-inline void transform(Work& work, LastButterfly& last, const Column& column, const Signal& signal, int first_frame,
+template <typename AnySignal>
+inline void transform(Work& work, LastButterfly& last, const Column& column, const AnySignal& signal, int first_frame,
                       const float* means) {
     first_pass(work, column, signal, first_frame, means);
     __syncthreads();

@@ -8,13 +8,15 @@
 //   Sample                 the waveform's type
 //   SIGNAL_EMPHASIS        pre-emphasis before framing ...
 //   REMOVE_DC, FRAME_EMPHASIS   ... and the two steps within a frame
-//   MAGNITUDE, POWER_OFFSET     the spectrum is |X|^2 + POWER_OFFSET, or its root
+//   POWER, POWER_OFFSET    the spectrum is (|X|^2 + POWER_OFFSET)^(POWER / 2)
 //   HAS_FILTERS, BANDS     without filters the bands are the bins
 //   HAS_LOG, LOG_FLOOR, LOG_OFFSET, LOG_MULTIPLIER, LOG_SHIFT
 //   HAS_TOP_DB, LOG_SPAN   how far below its item's peak a logarithm may lie
 //   HAS_DCT, COEFFICIENTS, DCT_SHIFT
 //   ENERGY, ENERGY_FIRST, ENERGY_GAIN, ENERGY_FLOOR
 //   WAVE_GRAD, WEIGHT_GRAD the gradients that the backward kernel gives
+//   INSET                  the window starts so many samples into the FFT's frame, which only a complex spectrum shows
+//   INVERSE                whether the binary serves the inverse STFT, or its gradient
 //
 // and with geometry.py's choices:
 //

@@ -98,6 +98,12 @@ inline void with_frame(const Signal& signal, int index, Use use) {
         use(EdgeFrame{signal, index});
 }
 
+// In place of a Signal, where no sample is needed.
+struct Silence {};
+
+template <typename Use>
+inline void with_frame(Silence, int, Use use) { use(SilentFrame{}); }
+
 // Sample n of a frame, ready for the window. The first sample stands in for the one before it.
 template <typename Frame>
 inline float shaped(const Frame& frame, int n, float mean) {

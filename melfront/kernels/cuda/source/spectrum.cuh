@@ -12,14 +12,27 @@ inline void measure_means(float* means, const Signal& signal, int first_frame) {
     __syncthreads();
 }
 
-inline float to_power(float2 X) { return POWER_OFFSET == 0 ? squared(X) : squared(X) + POWER_OFFSET; }
+inline float offset_square(float2 X) { return POWER_OFFSET == 0 ? squared(X) : squared(X) + POWER_OFFSET; }
+
+// At silence the logarithm is minus infinity, and so the result is 0.
+inline float to_power(float square) {
+    return POWER == 2 ? square : POWER == 1 ? fast_sqrt(square) : exp2f(POWER / 2 * __log2f(square));
+}
+
+// The gradient of X is this factor, times X, times the spectrum's gradient.
+inline float power_slope(float square) {
+    constexpr float SILENT = 1e-30f;  // a quieter bin gets no gradient, as its factor could overflow
+    if (POWER == 2) return 2;
+    if (POWER == 1) return square == 0 ? 0 : rsqrtf(square);
+    return square < SILENT ? 0 : POWER * exp2f((POWER / 2 - 1) * __log2f(square));
+}
 
 inline void store_spectrum(Work& work, const LastButterfly& last) {
     if (!last.exists()) return;
 #pragma unroll
     for (int output = 0; output < LAST; ++output) {
-        const float power = to_power(last.X[output]);
-        if (last.owns(output)) work.spectrum(last.slot.frame)[last.bin(output)] = MAGNITUDE ? fast_sqrt(power) : power;
+        const float square = offset_square(last.X[output]);
+        if (last.owns(output)) work.spectrum(last.slot.frame)[last.bin(output)] = to_power(square);
     }
 }
 
@@ -47,10 +60,10 @@ inline void spectrum_adjoint(LastButterfly& last, Grad spectrum_grad, float ener
         const float2 X = last.X[output];
         float factor = spectrum_grad(bin);
         if (ENERGY == Energy::spectrum) factor += energy_grad;
-        factor *= !MAGNITUDE ? 2 : to_power(X) == 0 ? 0 : rsqrtf(to_power(X));
+        factor *= power_slope(offset_square(X));
         // By Parseval, the windowed energy is the mean of |X|^2 over all N_FFT bins, mirror images included.
         if (ENERGY == Energy::windowed)
-            factor += energy_grad * (bin == 0 || bin == BINS - 1 ? 2.0f : 4.0f) * (1.0f / N_FFT);
+            factor += energy_grad * (last.is_real(output) ? 2.0f : 4.0f) * (1.0f / N_FFT);
         if (!last.owns(output)) factor = 0;
         last.X[output] = {X.y * factor, X.x * factor};
     }
@@ -58,15 +71,16 @@ inline void spectrum_adjoint(LastButterfly& last, Grad spectrum_grad, float ener
 
 constexpr bool IS_SHAPED = REMOVE_DC || FRAME_EMPHASIS != 0 || ENERGY == Energy::raw;
 
-// In place: the adjoint of `shaped`, and the raw energy's share.
-inline void shaping_adjoint(Work& work, const Signal& signal, int first_frame, const float* means,
+// In place: the adjoint of `shaped`, and the raw energy's share. Only that share reads the last four arguments.
+template <typename AnySignal>
+inline void shaping_adjoint(Work& work, const AnySignal& signal, int first_frame, const float* means,
                             const float* energy_grads) {
     for_each_frame([&](int frame) {
         float* grad = work.sample_grad(frame);
         // Pre-emphasis scales a sum by 1 - FRAME_EMPHASIS. The energy's share has no mean to remove.
         const float grad_mean =
             REMOVE_DC ? warp_sum_of<WIN>([&](int n) { return grad[n]; }) * ((1 - FRAME_EMPHASIS) / WIN) : 0;
-        const float mean = REMOVE_DC ? means[frame] : 0;
+        const float mean = REMOVE_DC && ENERGY == Energy::raw ? means[frame] : 0;
         const float energy_grad = ENERGY == Energy::raw ? 2 * energy_grads[frame] : 0;
         with_frame(signal, first_frame + frame, [&](auto samples) {
 #pragma unroll decltype(samples)::UNROLL
