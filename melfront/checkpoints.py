@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from melfront.layers.pipeline import chain_of
+from melfront.messages import warn
 
 
 def _tensors(checkpoint: Any, prefix: str = "") -> Iterator[tuple[str, torch.Tensor]]:
@@ -53,17 +54,19 @@ def load_learned(module: nn.Module, path: str | os.PathLike[str]) -> None:
     found = _read(Path(path))
     _, front_end, stages = chain_of(module)
     banks = {key: values for key, values in found.items() if key.endswith(".filterbank.offsets")}
+    pcens = {key: values for key, values in found.items() if key.endswith(".offsets") and values.dim() == 2}
     wanted: list[tuple[nn.Module, dict[str, torch.Tensor], tuple[int, ...]]] = [
-        (
-            stage,
-            {k: v for k, v in found.items() if k.endswith(".offsets") and v.dim() == 2},
-            stage.get_parameter("offsets").shape,
-        )
-        for stage in stages
-        if getattr(stage, "learnable", False)
+        (stage, pcens, stage.get_parameter("offsets").shape) for stage in stages if getattr(stage, "learnable", False)
     ]
+    if pcens and not wanted:
+        warn(
+            f"{path} seems to hold a learned PCEN ({next(iter(pcens))[1:]}), which is not used, since this chain has "
+            "none: give the config that the model was trained with"
+        )
     if banks or not wanted:
         wanted.append((front_end.filterbank, banks, (front_end.filterbank.n_mels + 1,)))
+    elif front_end.filterbank.learnable:
+        warn(f"{path} holds no learned centres, so the learnable filterbank keeps those of its config")
     for layer, candidates, shape in wanted:
         name = type(layer).__name__
         if len(candidates) != 1:

@@ -36,6 +36,14 @@ def matrix(cases, quick):
     return [pytest.param(*(case if type(case) is tuple else [case]), marks=marks[case in quick]) for case in cases]
 
 
+def link(path, target):
+    """Make a symbolic link, or skip the test. Windows needs a privilege for one, and Wine only pretends."""
+    with contextlib.suppress(OSError):
+        path.symlink_to(target)
+    if not path.is_symlink():
+        pytest.skip("this system makes no symbolic links")
+
+
 def shared(name):
     if not (SHARED / name).exists():
         pytest.skip(f"../shared/{name} is absent")

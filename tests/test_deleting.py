@@ -7,7 +7,7 @@ import pickle
 import pytest
 
 from melfront.deleting import NotOurs, Scratch, Stored, by_name, delete, move, write_whole
-from tests.helpers import ROOT
+from tests.helpers import ROOT, link
 
 METHODS = {"unlink", "rmdir", "rmtree", "removedirs", "rename", "renames"}  # of a path, or of any module
 FUNCTIONS = {"os.remove", "os.replace", "os.truncate", "shutil.move", "tempfile"}
@@ -60,8 +60,8 @@ def home(tmp_path):
     theirs = [tmp_path / "theirs", out / "notes"]
     for path in theirs:
         path.write_text("the only copy")
-    (out / "up").symlink_to(tmp_path)
-    (out / "link").symlink_to(theirs[0])
+    link(out / "up", tmp_path)
+    link(out / "link", theirs[0])
     yield out
     assert [path.read_text() for path in theirs] == ["the only copy"] * 2
 
@@ -111,5 +111,5 @@ def test_links_and_folders_are_not_gone_through(home):
     write_whole(Stored(home, "link", by_name), b"ours")
     with Scratch(home) as scratch:
         scratch.path.mkdir()
-        (scratch.path / "up").symlink_to(home.parent)
+        link(scratch.path / "up", home.parent)
     assert not scratch.path.exists()

@@ -9,7 +9,7 @@ from torch import nn
 
 import melfront
 from melfront.presets import CLASSICS
-from tests.helpers import max_error, noise
+from tests.helpers import matrix, max_error, noise, relative_error
 
 onnx = pytest.importorskip("onnx")
 runtime = pytest.importorskip("onnxruntime")
@@ -46,6 +46,26 @@ def exported(tmp_path_factory):
     onnx.checker.check_model(folder / "plain.onnx", full_check=True)
     quantization.quant_pre_process(folder / "plain.onnx", folder / "prepared.onnx")
     return folder, model.front(WAVE).detach()
+
+
+LATER_STAGES = {
+    "deltas and sliding": lambda: [melfront.CMVN(window=30, min_window=5), melfront.Deltas()],
+    "kaldi deltas": lambda: [melfront.CMVN(), melfront.Deltas(style="kaldi")],
+    "centred": lambda: [melfront.CMVN(window=30, center=True)],
+    "stacked": lambda: [melfront.StackFrames(3, 2, left=1, edge="replicate"), melfront.PadFrames(multiple=4)],
+    "dropped": lambda: [melfront.StackFrames(3, 2)],
+    "pcen": lambda: [melfront.PCEN()],
+}
+
+
+@pytest.mark.parametrize("name", matrix(LATER_STAGES, quick=["deltas and sliding"]))
+def test_a_clip_too_short_for_one_frame_gives_none(name, tmp_path):
+    chain = melfront.Pipeline(melfront.MelSpectrogram.preset("kaldi"), *LATER_STAGES[name]())
+    melfront.export_onnx(chain, tmp_path / "a.onnx")
+    session = runtime.InferenceSession(tmp_path / "a.onnx")
+    short, long = (session.run(None, {"waveform": WAVE[:, :size].numpy()})[0] for size in (399, 9000))
+    assert short.shape == (3, long.shape[1], 0)
+    assert relative_error(torch.from_numpy(long), chain(WAVE.double())) < 1e-4
 
 
 @pytest.mark.parametrize("per_channel", [False, True])

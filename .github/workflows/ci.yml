@@ -34,5 +34,5 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: python -m pip install ".[parquet]" pytest pytest-xdist hypothesis scipy librosa kaldi-native-io
+      - run: python -m pip install ".[parquet]" pytest pytest-xdist hypothesis scipy librosa kaldi-native-io lameenc
       - run: python -m pytest --numprocesses auto @tests/quick.txt

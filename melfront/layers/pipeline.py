@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Proxy
 
-from melfront.layers.base import Layer, traits_of
+from melfront.layers.base import Layer, Transform, traits_of
 from melfront.layers.compat.adapter import Adapter, gives_lengths
 from melfront.layers.compat.module import is_ours, layers_inside, record_call
 from melfront.layers.compat.old_pickles import upgraded_pipeline
@@ -266,9 +266,19 @@ def _split(modules: list[nn.Module]) -> Chain:
         if not (traits_of(module).gives_waveform if isinstance(module, Layer) else gives_lengths(module)):
             break
     raise TypeError(
-        f"expected MFCC, LogMel, MelSpectrogram or a Pipeline, not {type(module).__name__}. Only stages from waveform "
-        "to waveform, with a method forward_with_lengths, can come before it"
+        f"expected MFCC, LogMel, MelSpectrogram or a Pipeline, not {type(module).__name__}. {_advice(module)}"
     )
+
+
+def _advice(module: Any) -> str:
+    """What to do about something that stands where a front-end should."""
+    if isinstance(module, str):
+        return f"For a preset, write melfront.preset({module!r})"
+    if type(module).__module__.startswith("torchaudio."):
+        return "That is torchaudio's class: convert it with melfront.from_torchaudio"
+    if isinstance(module, Transform):
+        return "To chain it with other layers, use torch.nn.Sequential"
+    return "Only stages from waveform to waveform, with a method forward_with_lengths, can come before it"
 
 
 def chain_of(module: nn.Module) -> Chain:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from melfront.portable.export import is_empty
+from melfront.portable.export import gatherable, is_empty
 from melfront.portable.framing import keep_frames
 
 
@@ -13,7 +13,8 @@ def _repeat_ends(features: Tensor, counts: Tensor | None, margin: int) -> Tensor
     index = torch.arange(-margin, frames + margin, device=features.device).clamp(max=frames - 1)
     if counts is not None:
         index = torch.minimum(index, (counts - 1).unsqueeze(-1).unsqueeze(-1))
-    return features.gather(-1, index.clamp(min=0).expand(list(features.shape[:-1]) + [frames + 2 * margin]))
+    index = index.clamp(min=0).expand(list(features.shape[:-1]) + [frames + 2 * margin])
+    return gatherable(features).gather(-1, index)
 
 
 def _slope(values: Tensor, window: int) -> Tensor:

@@ -43,6 +43,15 @@ def at_least(size: int, least: int) -> int:
     return max(size, least)
 
 
+def gatherable(values: Tensor) -> Tensor:
+    """The values, to be indexed along the last axis. A clip too short for one frame leaves that axis empty, where an
+    exported graph has no branch to take and no index is valid. So there it gets a spare element at its end."""
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
+        if torch.compiler.is_exporting():
+            return pad(values, [0, 1])
+    return values
+
+
 def plus(values: Tensor, constant: float) -> Tensor:
     """values + constant. ONNX's optimiser takes 1e-8 or less for 0 in x + c and x - c, but leaves c - x alone."""
     if constant == 0:
@@ -169,7 +178,8 @@ def split_blocks(values: Tensor, size: int) -> Tensor:
     if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only in this form)
         if is_capturing():  # always two blocks or more, as an axis that may have size 1 would constrain the graph
             firsts = size * torch.arange(frames // size + 2, device=values.device)
-            return values[..., (firsts.unsqueeze(1) + torch.arange(size, device=values.device)).clamp(max=frames - 1)]
+            index = firsts.unsqueeze(1) + torch.arange(size, device=values.device)
+            return gatherable(values)[..., index.clamp(max=frames - 1)]
     return pad(values, [0, -frames % size]).unflatten(-1, [-1, size])
 
 

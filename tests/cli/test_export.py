@@ -1,3 +1,5 @@
+import re
+
 import pytest
 import torch
 
@@ -18,6 +20,24 @@ def test_c_holds_the_learned_values_of_a_checkpoint(tmp_path, monkeypatch):
     result = melfront_command("export", "-o", "new/kws.c", "--config", "config.json", "--checkpoint", "model.pt")
     assert (result[0], len(result[1].split())) == (0, 2)
     assert (tmp_path / "new/kws.c").read_text() == (tmp_path / "kws.c").read_text() != untrained
+
+
+@pytest.mark.parametrize(
+    ("has_learned_bank", "flags", "message"),
+    [
+        (True, [], "learned PCEN (stages.0.offsets), which is not used"),
+        (False, ["--config", "c.json"], "no learned centres"),
+    ],
+)
+def test_learned_values_are_not_left_out_in_silence(has_learned_bank, flags, message, tmp_path, monkeypatch):
+    def chain(learnable):
+        return melfront.Pipeline(melfront.MelSpectrogram(16000, learnable=learnable), melfront.PCEN(learnable=True))
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "c.json").write_text(melfront.to_json(chain(True)))
+    torch.save(chain(has_learned_bank).state_dict(), "model.pt")
+    with pytest.warns(UserWarning, match=re.escape(message)):
+        assert melfront_command("export", "-o", "kws.c", "--checkpoint", "model.pt", *flags)[0] == 0
 
 
 def test_torchscript(tmp_path):

@@ -14,7 +14,7 @@ import soundfile
 
 import melfront
 from tests.corpus.slow_gpu import assert_stored, write_clips
-from tests.helpers import ROOT, clip, max_error, melfront_command, run_python
+from tests.helpers import ROOT, clip, link, max_error, melfront_command, run_python
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="these use signals and a POSIX shell")
 
@@ -172,7 +172,7 @@ def test_two_inputs_with_one_name(corpus, tmp_path):
 
 def test_no_id_leads_outside_the_folder(corpus, tmp_path):
     (out := tmp_path / "deep/out").mkdir(parents=True)
-    (out / "link").symlink_to(tmp_path)
+    link(out / "link", tmp_path)
     ids = ["../up", f"{tmp_path}/absolute", "x/../../up", "..\\up", "link/through", "n" * 300, "fine"]
     (tmp_path / "m.csv").write_text("id,path\n" + "".join(f"{name},audio/a.wav\n" for name in ids))
     assert len(melfront.extract(tmp_path / "m.csv", out).failures) == 6

@@ -192,3 +192,16 @@ def test_a_second_front_end_gets_a_warning():
 def test_a_list_of_layers_is_to_be_unpacked():
     with pytest.raises(TypeError, match=r"Pipeline\(\*layers\)"):
         melfront.Pipeline([log_mel(), melfront.CMVN()])
+
+
+@pytest.mark.parametrize(
+    ("first", "advice"),
+    [
+        (lambda: "nemo", r"melfront\.preset\('nemo'\)"),
+        (lambda: pytest.importorskip("torchaudio").transforms.Resample(), "from_torchaudio"),
+        (lambda: melfront.STFT(16000, power=None), "Sequential"),
+    ],
+)
+def test_what_is_no_front_end_gets_advice(first, advice):
+    with pytest.raises(TypeError, match=advice):
+        melfront.Pipeline(first(), melfront.CMVN())

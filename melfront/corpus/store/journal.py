@@ -137,6 +137,7 @@ class Journal:
                 self.base.close()
                 raise ValueError(f"{out / JOURNAL} is another program's database: choose another folder")
             self.base.executescript(_SCHEMA)
+            self._ignores_case = (out / JOURNAL.upper()).exists()
             if self.base.execute("PRAGMA main.quick_check(1)").fetchone() != ("ok",):
                 raise sqlite3.DatabaseError("its pages do not fit together")
             present = [row[1] for row in self.base.execute("PRAGMA table_info(done)")]
@@ -144,6 +145,7 @@ class Journal:
                 if name not in present:
                     self.base.execute(f"ALTER TABLE done ADD COLUMN {name} {kind}")
             self.merge_recorded()
+            self._fit_keys_to_disk()
         except (sqlite3.Error, UnicodeError) as error:
             self.base.close()
             if "locked" in str(error):
@@ -151,7 +153,20 @@ class Journal:
             if type(error) in (sqlite3.DatabaseError, UnicodeDecodeError) or "file format" in str(error):
                 raise DamagedJournal(str(error)) from None
             raise
-        self._ignores_case = (out / JOURNAL.upper()).exists()
+
+    def _fit_keys_to_disk(self) -> None:
+        """A key ignores an id's case where the disk does, and the folder may have come from the other kind of disk.
+        SQLite's `user_version` says which kind the keys are for, and is 0 in a new or an old journal."""
+        kind = 2 if self._ignores_case else 1
+        if self.base.execute("PRAGMA user_version").fetchone() == (kind,):
+            return
+        self.base.create_function("key_of", 1, lambda name: self.key(os.fsdecode(name)))
+        stale = "SELECT key FROM done WHERE key_of(id) NOT IN (SELECT key FROM done)"
+        new_key = "SELECT key_of(id) FROM done WHERE done.key = listings.key"
+        self.base.execute(f"UPDATE OR IGNORE listings SET key = ({new_key}) WHERE key IN ({stale})")
+        self.base.execute(f"UPDATE OR IGNORE done SET key = key_of(id) WHERE key IN ({stale})")
+        self.base.execute(f"PRAGMA user_version = {kind}")
+        self.base.commit()
 
     def close(self) -> None:
         self.base.close()

@@ -59,8 +59,9 @@ def accept_torchaudio_constants(layer: nn.Module, state: dict[str, Any], prefix:
             continue
         if difference := _difference(theirs, ours, _TOLERANCES[name]):
             warn(
-                f"the checkpoint's {key} does not match this {type(layer).__name__}: {difference}. Build the layer "
-                "with melfront.from_torchaudio, or with preset('torchaudio') and the options that the model had"
+                f"the checkpoint's {key} does not match this {type(layer).__name__}: {difference}. The layer "
+                "needs the options that the model was trained with, and torchaudio's defaults for the rest, as "
+                "from_torchaudio and preset('torchaudio') give"
             )
         else:
             del state[key]

@@ -20,7 +20,11 @@ def listed(path, columns=None, root=None):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         items = list(items_of(path, Reading(root and str(root), parse_columns(columns))))
-    return [(one.id, os.path.relpath(one.source, path.parent), one.offset, one.duration) for one in items]
+    return [(one.id, _below(one.source, path.parent), one.offset, one.duration) for one in items]
+
+
+def _below(source, folder):
+    return os.path.relpath(folder / source, folder).replace(os.sep, "/")
 
 
 def assert_holds(out, waves):

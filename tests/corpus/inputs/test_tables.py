@@ -12,7 +12,7 @@ import pytest
 import melfront
 from melfront.corpus.inputs import Reading, items_of, text
 from tests.corpus.inputs.listed import assert_extracts, assert_holds, listed, write
-from tests.helpers import melfront_command
+from tests.helpers import link, melfront_command
 
 TABLE = "id,path,offset,duration\none,a.wav,0.25,0.5\ntwo,sub/b é.flac,1.5,\n"
 EXCEL = "sep=;\r\n" + TABLE.replace(",", ";").replace("0.", "0,").replace("\n", "\r\n") + ";;;\r\n"
@@ -219,7 +219,7 @@ def test_kaldis_segments_are_never_passed_over(tmp_path):
     write(tmp_path / "wav.scp", "r /a.wav\n")
     write(tmp_path / "segments.gz", gzip.compress(b"u r 1 3\n"))
     assert [(row[0], *row[2:]) for row in listed(tmp_path)] == [("u", 1, 2)]
-    (tmp_path / "segments").symlink_to(tmp_path / "away")
+    link(tmp_path / "segments", tmp_path / "away")
     with pytest.raises(ValueError, match="segments cannot be read"):
         listed(tmp_path)
 

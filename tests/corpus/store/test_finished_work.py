@@ -14,7 +14,7 @@ import soundfile
 import melfront
 from melfront.corpus.store.journal import Journal
 from tests.corpus.inputs.listed import assert_extracts, assert_holds, write
-from tests.helpers import melfront_command
+from tests.helpers import link, melfront_command
 
 FORMATS = pytest.mark.parametrize("file_format", ["npy", "ark"])
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -192,7 +192,7 @@ def test_an_unknown_archive_goes_only_when_all_of_it_is_replaced(job, corpus):
 def test_pruning_follows_no_link_out_of_the_folder(job, tmp_path):
     manifest, out, _ = job
     melfront.extract(manifest, out)
-    (out / "s").symlink_to((out / "s").rename(tmp_path / "outside"))
+    link(out / "s", (out / "s").rename(tmp_path / "outside"))
     with pytest.warns(UserWarning, match="files are kept"):
         assert melfront.extract(write(manifest, "id,path\na,audio/a.wav\n"), out, prune=True).pruned == 1
     assert (tmp_path / "outside/c.npy").exists()
@@ -225,7 +225,7 @@ def test_a_newcomer_that_sorts_first_does_not_take_a_finished_id(corpus, tmp_pat
 
 
 def test_a_linked_folder_that_is_away_is_named_and_not_pruned(corpus, tmp_path):
-    (corpus[0] / "sub").symlink_to((corpus[0] / "sub").rename(tmp_path / "disk"))
+    link(corpus[0] / "sub", (corpus[0] / "sub").rename(tmp_path / "disk"))
     melfront.extract(corpus[0], tmp_path / "out")
     (tmp_path / "disk").rename(tmp_path / "away")
     with pytest.warns(UserWarning, match="broken links|not pruned") as seen:

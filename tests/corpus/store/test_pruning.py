@@ -14,7 +14,7 @@ import soundfile
 import melfront
 from melfront.corpus.store.journal import Journal
 from tests.corpus.inputs.listed import assert_extracts, assert_holds, write
-from tests.helpers import clip
+from tests.helpers import clip, link
 
 FORMATS = pytest.mark.parametrize("file_format", ["npy", "ark", "htk"])
 WAVES = {name: clip()[2000 * n : 2000 * n + 1600] for n, name in enumerate("abcdef")}
@@ -281,7 +281,7 @@ def test_a_users_statistics_and_scratch_files_stay(listing, out):
 
 def test_a_link_as_scratch_folder_and_a_users_database_are_refused(listing, out, tmp_path):
     out.mkdir()
-    (out / ".partial").symlink_to(tmp_path)
+    link(out / ".partial", tmp_path)
     with pytest.raises(ValueError, match="in the way"):
         melfront.extract(listing("all", "a"), out)
     (out / ".partial").unlink()
@@ -302,7 +302,7 @@ def test_a_changed_journal_deletes_nothing_else(name, file_format, listing, out,
     theirs = {tmp_path / f"theirs.{file_format}": features, out / f"notes.{file_format}": b"mine"}
     for path, content in theirs.items():
         write(path, content)
-    (out / "up").symlink_to(tmp_path)
+    link(out / "up", tmp_path)
     name = name.format(tmp_path).encode()
     with contextlib.closing(sqlite3.connect(out / "journal.sqlite")) as base, base:
         file = name + f".{file_format}".encode()

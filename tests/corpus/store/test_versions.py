@@ -8,6 +8,8 @@ import random
 import shutil
 import sqlite3
 import sys
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -78,6 +80,25 @@ def test_an_old_folder_resumes_and_knows_which_input_to_prune_for(version, tmp_p
     assert (summary.written, summary.skipped, summary.pruned, len(list(out.rglob("*.ark")))) == (0, 3, 1, 3)
     assert_holds(out, {name: wave for name, wave in STORED.items() if name != "plain"})
     assert labels_in(out) == {name: labels for name, labels in LABELS.items() if name != "plain"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs a disk that tells the cases apart")
+@pytest.mark.parametrize("ignores_case", [(True, False, True), (False, True, False)])
+def test_a_folder_moves_between_disks_that_keep_and_ignore_case(ignores_case, corpus, tmp_path):
+    (out := tmp_path / "out").mkdir()
+    manifest, waves = corpus[0] / "m.csv", {"SA1": corpus[1]["a"], "Sx2": corpus[1]["c"]}
+    runs = [("SA1,a.wav\nSx2,c.WAV\n", (2, 0, 0)), ("SA1,a.wav\nSx2,c.WAV\n", (0, 2, 0)), ("SA1,a.wav\n", (0, 1, 1))]
+    for ignores, (rows, counts) in zip(ignores_case, runs):
+        manifest.write_text("id,path\n" + rows)
+        # Such a disk is recognised by finding the journal under its name in capitals.
+        with mock.patch.object(Path, "exists", lambda path, ignores=ignores: exists(path, ignores)):
+            summary = melfront.extract(manifest, out, prune=True)
+        assert (summary.written, summary.skipped, summary.pruned) == counts
+        assert_holds(out, {name: wave for name, wave in waves.items() if name in rows})
+
+
+def exists(path, ignores_case):
+    return os.path.exists(path) or (ignores_case and path.name == "JOURNAL.SQLITE")
 
 
 def test_an_old_folder_that_was_killed_between_a_file_and_its_row_resumes(corpus, tmp_path):
