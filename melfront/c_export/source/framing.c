@@ -1,5 +1,5 @@
 /* ---- From samples to frames ----
- * A whole clip and a stream both pass through one short buffer, so they give the same frames. */
+ * A whole clip and a stream take the same way, through one short buffer, so they give the same frames. */
 
 /* The caller's samples: floats, or 16-bit integers, or silence if both are null. */
 typedef struct {
@@ -83,10 +83,9 @@ static float padded_sample(const stem_progress *p, const float *buffer, int64_t 
     return i >= 0 && i < p->seen ? buffer[i - p->first] : 0;
 }
 
-/* Analyse the frames that are not yet done, up to `ready`. */
-static void make_frames_until(context *c, int64_t ready) {
+/* Analyse the frames that are not yet done, up to `ready`. `buffer` starts with the sample that is `first`. */
+static void make_frames_until(context *c, const float *buffer, int64_t ready) {
     stem_progress *p = c->progress;
-    const float *buffer = c->memory + SAMPLES_AT;
     float *scratch = c->memory + SCRATCH_AT;
     scratch += (0 - (uintptr_t)scratch) % 32 / sizeof(float); /* aligned vectors are faster */
     for (; p->done < ready; p->done++) {
@@ -96,32 +95,53 @@ static void make_frames_until(context *c, int64_t ready) {
             x = buffer + (start - p->first);
         else
             for (int i = 0; i < WINDOW; i++) scratch[MATRIX_AT + i] = padded_sample(p, buffer, start + i);
+        if (start >= 0 && start + WINDOW + 3 * HOP <= p->seen) prefetch(x + WINDOW + 2 * HOP, HOP);
         analyse(x, scratch, next_slot(c, 0, FRONT_END_VALUES));
         advance(c, 0, 0);
     }
 }
 
-/* Take samples at the front-end's rate. Frame t is certain once there are t * HOP + FRAME_NEEDS of them, and the
- * START_NEEDS that the padding before the start mirrors. Samples past the DURATION are dropped. */
+/* Frame t is certain once there are t * HOP + FRAME_NEEDS samples, and the START_NEEDS that the padding before the
+ * start mirrors. */
+static void make_frames_now(context *c, const float *buffer) {
+    const int64_t seen = c->progress->seen;
+    if (seen >= FRAME_NEEDS && seen >= START_NEEDS)
+        make_frames_until(c, buffer, least(frame_count(seen), (seen - FRAME_NEEDS) / HOP + 1));
+}
+
+/* Take so many more samples where the caller has them, without a copy. The SAMPLES_KEPT before them lie there too. */
+static void take_in_place(context *c, const float *samples, int64_t count) {
+    stem_progress *p = c->progress;
+    p->first = p->seen - SAMPLES_KEPT;
+    p->seen += count;
+    make_frames_now(c, samples - SAMPLES_KEPT);
+    p->first += count;
+    copy_floats(c->memory + SAMPLES_AT, samples + count - SAMPLES_KEPT, SAMPLES_KEPT);
+}
+
+/* Take samples at the front-end's rate. Those past the DURATION are dropped. */
 static void take_samples(context *c, audio from) {
     stem_progress *p = c->progress;
-    const int64_t end = DURATION > 0 ? DURATION : INT64_MAX;
+    const int64_t start = p->seen, end = DURATION > 0 ? DURATION : INT64_MAX;
     float *buffer = c->memory + SAMPLES_AT, *previous = c->memory + PREVIOUS_AT;
     if (p->seen == 0) *previous = 0;
     while (from.count > 0 && p->seen < end) {
+        if (!HAS_DITHER && !HAS_SIGNAL_EMPHASIS && from.floats && p->seen - start >= SAMPLES_KEPT) {
+            take_in_place(c, from.floats, least((int64_t)from.count, end - p->seen));
+            return;
+        }
         const int count = refill(p, buffer, SAMPLES_KEPT, SAMPLES_STEP, &from, end - p->seen);
         float *x = buffer + (p->seen - count - p->first);
 #if HAS_DITHER
         if (from.floats || from.integers) add_dither(x, count, p->seen - count);
 #endif
         if (HAS_SIGNAL_EMPHASIS) emphasise(x, count, previous);
-        if (p->seen >= FRAME_NEEDS && p->seen >= START_NEEDS)
-            make_frames_until(c, least(frame_count(p->seen), (p->seen - FRAME_NEEDS) / HOP + 1));
+        make_frames_now(c, buffer);
     }
 }
 
 static void end_samples(context *c) {
     const audio silence = {NULL, NULL, (size_t)most(DURATION - c->progress->seen, 0)};
     take_samples(c, silence);
-    make_frames_until(c, frame_count(c->progress->seen));
+    make_frames_until(c, c->memory + SAMPLES_AT, frame_count(c->progress->seen));
 }

@@ -57,6 +57,7 @@ INLINE vec evens(vec a, vec b) { return (void)b, a; }
 INLINE vec odds(vec a, vec b) { return (void)a, b; }
 INLINE vec interleave_low(vec a, vec b) { return (void)b, a; }
 INLINE vec interleave_high(vec a, vec b) { return (void)a, b; }
+INLINE void prefetch(const float *from, int count) { (void)from, (void)count; }
 
 #else
 
@@ -97,6 +98,11 @@ INLINE vec interleave_high(vec a, vec b) { return zip_high(a, b); }
 
 INLINE vec load(const float *from) { return *(const unaligned_vec *)from; }
 INLINE void store(float *to, vec value) { *(unaligned_vec *)to = value; }
+
+/* Ask for floats that will soon be read, a cache line at a time. */
+INLINE void prefetch(const float *from, int count) {
+    for (int i = 0; i < count; i += 16) __builtin_prefetch(from + i);
+}
 
 INLINE vec splat(float value) {
     const vec zero = {0};

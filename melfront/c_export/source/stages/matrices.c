@@ -6,20 +6,31 @@ typedef struct {
     const float *weights;
 } dense_settings;
 
+/* So many vectors of results at once, which share each load of an input. Two partial sums hide the latency. */
+INLINE void dense_vectors(dense_settings s, const float *x, int count, int row, int vectors, float *out) {
+    const float *weights = s.weights + row;
+    vec even[5], odd[5];
+    int i = 0;
+    UNROLL for (int k = 0; k < vectors; k++) even[k] = odd[k] = splat(0);
+    for (; i + 2 <= count; i += 2, weights += 2 * s.stride)
+        UNROLL for (int k = 0; k < vectors; k++) {
+            even[k] += load(weights + k * LANES) * x[i];
+            odd[k] += load(weights + s.stride + k * LANES) * x[i + 1];
+        }
+    for (; i < count; i++, weights += s.stride)
+        UNROLL for (int k = 0; k < vectors; k++) even[k] += load(weights + k * LANES) * x[i];
+    UNROLL for (int k = 0; k < vectors; k++)
+        store_at_most(out + row + k * LANES, even[k] + odd[k] + load(weights + k * LANES), s.rows - row - k * LANES);
+}
+
 HELPER void write_dense(const void *settings, const stage_input *in, int64_t t, float *state, float *out) {
     const dense_settings s = *(const dense_settings *)settings;
     const float *x = frame_at(in, t);
-    const size_t count = (size_t)in->rows, stride = (size_t)s.stride;
+    int row = 0;
     (void)state;
-    for (int row = 0; row < s.rows; row += LANES) {
-        const float *weights = s.weights + row;
-        vec sums[4] = {splat(0), splat(0), splat(0), splat(0)};
-        size_t i = 0;
-        for (; i + 8 <= count; i += 8, weights += 8 * stride)
-            UNROLL for (size_t j = 0; j < 8; j++) sums[j % 4] += load(weights + j * stride) * x[i + j];
-        for (; i < count; i++, weights += stride) sums[0] += load(weights) * x[i];
-        store_at_most(out + row, (sums[0] + sums[1]) + (sums[2] + sums[3]) + load(weights), s.rows - row);
-    }
+    for (; s.rows - row > 4 * LANES; row += 5 * LANES) dense_vectors(s, x, in->rows, row, 5, out);
+    for (; s.rows - row > LANES; row += 2 * LANES) dense_vectors(s, x, in->rows, row, 2, out);
+    if (row < s.rows) dense_vectors(s, x, in->rows, row, 1, out);
 }
 
 HELPER void write_filtered(const void *settings, const stage_input *in, int64_t t, float *state, float *out) {
