@@ -89,7 +89,10 @@ class FrontEnd(Transform):
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         """(..., samples) -> (..., n_features, frames). Frames past an item's `lengths` are 0."""
         if torch.jit.is_scripting():
-            return self._fused(waveform, lengths) if self._script_is_fused else self._by_stages(waveform, lengths)
+            if self._script_is_fused:
+                return self._fused_in_graph(waveform, lengths)
+            else:
+                return self._by_stages(waveform, lengths)
         else:
             if isinstance(waveform, Proxy):
                 return record_call(self, "forward", waveform, lengths)
@@ -143,21 +146,29 @@ class FrontEnd(Transform):
     # Fused
 
     def _fused(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
+        if self._op_key is not None or torch.jit.is_tracing():
+            return self._fused_in_graph(waveform, lengths)
+        stages: Any = self._modules
+        wave = stages["stft"].prepare(waveform, lengths, 0)
+        sizes = None if lengths is None else kernel_lengths(lengths, wave)
+        return self._finished(FEATURES(self.backend, self._operands(as_rows(wave), sizes), self.plan), wave, sizes)
+
+    def _fused_in_graph(self, waveform: Tensor, lengths: Tensor | None) -> Tensor:
+        """A saved graph holds the op's definition, or after `keep_kernels` the op itself."""
         wave = self.stft.prepare(waveform, lengths, 0)
+        rows, sizes, dtype = as_rows(wave), row_lengths(lengths, wave), working_type(wave)
+        weights, basis = self.filterbank.matrix(dtype), self._basis(dtype)
         if self._op_key is not None:
-            rows, sizes, dtype = as_rows(wave), row_lengths(lengths, wave), working_type(wave)
             window, residual = self.stft.window_with_residual(wave)
-            weights, basis = self.filterbank.matrix(dtype), self._basis(dtype)
             result = torch.ops.melfront.features(rows, sizes, window, residual, weights, basis, self._op_key, "auto")
-        elif torch.jit.is_scripting() or torch.jit.is_tracing():  # an ordinary saved graph holds the op's definition
-            floats, sizes = as_waveform(as_rows(wave)), row_lengths(lengths, wave)
-            window, weights = self.stft.window_for(floats), self.filterbank.matrix(floats.dtype)
-            result = chain.features(floats, sizes, window, weights, self._basis(floats.dtype), self.plan)
         else:
-            sizes = None if lengths is None else kernel_lengths(lengths, wave)
-            result = FEATURES(self.backend, self._operands(as_rows(wave), sizes), self.plan)
+            floats = as_waveform(rows)
+            result = chain.features(floats, sizes, self.stft.window_for(floats), weights, basis, self.plan)
+        return self._finished(result, wave, sizes)
+
+    def _finished(self, result: Tensor, wave: Tensor, lengths: Tensor | None) -> Tensor:
         if self._has_energy:
-            result = self.energy_row.adjust(result, sizes)
+            result = self.energy_row.adjust(result, lengths)
         return with_leading(result, wave)
 
     def _basis(self, dtype: torch.dtype) -> Tensor | None:
@@ -173,8 +184,10 @@ class FrontEnd(Transform):
         stft, dtype = stages["stft"], working_type(rows)
         require_device(rows, window := stft.constant("window", dtype))
         weights = stages["filterbank"].weights_by(self.backend, dtype)
-        residual = stft.constant("window_residual", dtype)
-        return Operands(rows, lengths, window, residual, weights, self._basis(dtype))
+        basis = stages["dct"].matrix(dtype) if self._has_dct else None
+        if basis is not None and self._has_energy:
+            basis = stages["energy_row"].make_room(basis)
+        return Operands(rows, lengths, window, stft.constant("window_residual", dtype), weights, basis)
 
     # What it says of itself
 

@@ -30,6 +30,10 @@ def fresh(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     return on_huge_pages(like.new_empty(shape))
 
 
+def _laid_out(tensor: Tensor) -> Tensor:
+    return (tensor.resolve_neg() if tensor.is_neg() else tensor).contiguous()
+
+
 def run(
     entry: Callable[[int], None], options: ctypes.Structure, work_size: int, features: Tensor, **tensors: Tensor | None
 ) -> None:
@@ -40,15 +44,16 @@ def run(
     per_thread = _VALUES_PER_POOLED_THREAD if threads.are_pooled() else _VALUES_PER_NEW_THREAD
     n_threads = max(min(size // per_thread, size // n_frames, torch.get_num_threads()), 1)
     work = features.new_zeros(n_threads, work_size + _CACHE_LINE)  # no two threads write to one line
-    tensors |= {"features": features, "work": work}
-    laid_out = {field: one.resolve_neg().contiguous() for field, one in tensors.items() if one is not None}
+    tensors["features"] = features
+    laid_out = {field: _laid_out(one) for field, one in tensors.items() if one is not None}
     job = Job(
         rows_per_task=max(_VALUES_PER_TASK // n_frames, 1),
         n_rows=size // n_frames,
         rows_per_item=n_rows,
         n_frames=n_frames,
         options=ctypes.addressof(options),
-        work_size=work.shape[1],
+        work=work.data_ptr(),
+        work_size=work_size + _CACHE_LINE,
         **{field: one.data_ptr() for field, one in laid_out.items()},
     )
     threads.run(_entry(entry), ctypes.addressof(job), n_threads)
