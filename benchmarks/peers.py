@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from benchmarks.cases import Case
@@ -69,10 +70,12 @@ def auvux(case: Case, device: str) -> Extractor:
 
 
 def specux(case: Case, device: str) -> Extractor:
-    """It always pads by reflection, so the frames at a clip's ends differ by more than rounding."""
+    """Its window is always as long as the FFT, so a shorter one is padded with zeros."""
     from specux import feature
 
-    return functools.partial(feature.mfcc, **_librosa_names(case))
+    margin = (case.n_fft - case.win_length) // 2
+    window = torch.nn.functional.pad(torch.hann_window(case.win_length, device=device), [margin, margin])
+    return functools.partial(feature.mfcc, **_librosa_names(case) | {"win_length": None, "window": window})
 
 
 def flashmel(case: Case, device: str) -> Extractor:
@@ -93,6 +96,7 @@ class Peer(NamedTuple):
     build: Callable[[Case, str], Extractor]
     devices: tuple[str, ...]  # where it computes; in a GPU run, NumPy stays on the CPU
     trains: bool
+    pad_mode: Literal["constant", "reflect"] = "constant"  # it changes only the frames at the ends of a clip
 
 
 PEERS = {
@@ -108,7 +112,7 @@ PEERS = {
     "torchaudio": Peer(torchaudio, ("cpu", "cuda"), True),
     "nnAudio": Peer(nnaudio, ("cpu", "cuda"), True),
     "auvux-dsp": Peer(auvux, ("cpu", "cuda"), True),
-    "specux": Peer(specux, ("cpu", "cuda"), True),
+    "specux": Peer(specux, ("cpu", "cuda"), True, pad_mode="reflect"),
     "flashmel": Peer(flashmel, ("cuda",), False),
 }
 

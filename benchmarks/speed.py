@@ -58,8 +58,8 @@ def _step(extractor: Extractor, wave: Tensor, task: str) -> Callable[[], Any]:
 def measure(name: str, task: str, device: str, threads: list[int], rounds: int) -> dict[Key, Row]:
     case, calls, facts = CASES[name], {}, {}
     wave = case.wave()
-    expected = _step(case.module(), wave[:1].double(), task)()[0]
-    for peer, (build, devices, trains) in PEERS.items():
+    for peer, (build, devices, trains, pad_mode) in PEERS.items():
+        expected = _step(case.module(pad_mode=pad_mode), wave[:1].double(), task)()[0]
         place = "cpu" if peer == "NumPy" else device
         if place not in devices or (task == TRAINING and not trains):
             continue
