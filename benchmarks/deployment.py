@@ -88,13 +88,12 @@ def cqt() -> Iterator[Result]:
     import specux
 
     set_threads(1)
-    wave, ours = (
-        CASES["music"].wave(),
-        melfront.CQT(22050, f_min=130.8, n_octaves=4, bins_per_octave=12, hop_length=512),
-    )
-    theirs = functools.partial(specux.cqt, wave, sr=22050, fmin=130.8, n_bins=48, hop_length=512)
-    times = interleaved({"ours": functools.partial(ours, wave), "theirs": theirs}, 5)
-    yield "CQT, music: over specux's time", times["ours"] / times["theirs"], ""
+    wave = CASES["music"].wave()
+    for f_min, octaves in ((130.8, 4), (32.7, 7)):
+        ours = melfront.CQT(22050, f_min=f_min, n_octaves=octaves, bins_per_octave=12, hop_length=512)
+        theirs = functools.partial(specux.cqt, wave, sr=22050, fmin=f_min, n_bins=12 * octaves, hop_length=512)
+        times = interleaved({"ours": functools.partial(ours, wave), "theirs": theirs}, 5)
+        yield f"CQT, music, {octaves} octaves from {f_min} Hz: over specux's time", times["ours"] / times["theirs"], ""
 
 
 if __name__ == "__main__":
