@@ -38,9 +38,8 @@ plugins:
 nav:
   - Home: index.md
   - recipes.md
-  - Models and training: [models.md, migrating.md, layers.md, stages.md, augmentation.md, spectra.md, training.md]
+  - Models and training: [models.md, migrating.md, layers.md, stages.md, augmentation.md, spectra.md, training.md, music.md]
   - Data: [corpora.md, datasets.md, audio.md]
   - Deployment: [export.md, c.md]
-  - music.md
   - Reference: [api.md, options.md, presets.md, glossary.md, performance.md]
   - Inside melfront: [cuda.md, architecture.md]
