@@ -40,6 +40,7 @@ def test_model_presets_are_extracted(name, period, corpus, tmp_path):
 
 @pytest.mark.parametrize("from_config", [False, True])
 def test_the_cuda_back_end_brings_its_device(from_config, corpus, tmp_path):
+    pytest.importorskip("cuda.bindings")
     (tmp_path / "config.json").write_text(melfront.to_json(melfront.MFCC(16000)))
     flags = ("--config", tmp_path / "config.json") if from_config else ()
     with mock.patch("melfront.extract", return_value=Summary()) as extract:

@@ -1,6 +1,7 @@
 """What `melfront extract` reads and writes."""
 
 import struct
+import sys
 
 import librosa
 import numpy as np
@@ -100,6 +101,7 @@ def test_the_dataset_pads_its_batches(corpus, tmp_path):
     assert lengths.tolist() == [126, 63, 269]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="its commands need a POSIX shell")
 def test_a_kaldi_directory_runs_pipes_only_when_allowed(corpus, tmp_path):
     (data := tmp_path / "data").mkdir()
     (data / "wav.scp").write_text(f"r1 {corpus[0]}/a.wav\nr2 touch '{tmp_path}/ran'; cat '{corpus[0]}/c.WAV' |\n")

@@ -24,7 +24,8 @@ def listed(path, columns=None, root=None):
 
 
 def _below(source, folder):
-    return os.path.relpath(folder / source, folder).replace(os.sep, "/")
+    is_on_other_drive = (folder / source).drive != folder.drive
+    return source if is_on_other_drive else os.path.relpath(folder / source, folder).replace(os.sep, "/")
 
 
 def assert_holds(out, waves):

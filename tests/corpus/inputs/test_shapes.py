@@ -53,8 +53,8 @@ def test_shapes_that_are_read(name, folder):
 
 
 def test_an_odd_line_of_a_file_list_fails_alone(folder):
-    manifest = write(folder / "train.txt", "wavs/a.wav|The kettle\nis on.\nwavs/b.wav|So is the stove.\n")
-    assert segments(manifest) == [BOTH[0], ("is on.", 0, None), BOTH[1]]
+    manifest = write(folder / "train.txt", "wavs/a.wav|The kettle\nis on\nwavs/b.wav|So is the stove.\n")
+    assert segments(manifest) == [BOTH[0], ("is on", 0, None), BOTH[1]]
 
 
 ADVISED = {

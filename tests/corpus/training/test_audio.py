@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import sys
 from unittest import mock
 
 import pytest
@@ -86,6 +87,7 @@ def test_lengths_come_from_manifests_without_their_audio(tmp_path):
         audio["b"]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="its commands need a POSIX shell")
 def test_a_kaldi_directory_with_segments_and_commands(tmp_path):
     soundfile.write(path := tmp_path / "a.wav", clip().numpy(), 16000)
     write(tmp_path / "wav.scp", f"file {path}\npipe cat {path} |\n")
