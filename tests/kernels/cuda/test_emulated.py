@@ -166,7 +166,7 @@ def test_the_complex_spectrum_and_its_inverse(target, seeds):
 
 @pytest.mark.exhaustive
 def test_well_known_sizes_of_the_inverse():
-    assert with_gpusim("-m", __name__, "check_well_known_spectra") == [3 * len(WELL_KNOWN)]
+    assert list(with_gpusim("-m", __name__, "check_well_known_spectra")) == [3 * len(WELL_KNOWN)]
 
 
 def test_a_warm_call_queues_little():

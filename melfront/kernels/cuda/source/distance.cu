@@ -106,12 +106,11 @@ extern "C" __global__ void __launch_bounds__(THREADS) melfront_distance(
 #pragma unroll 4
         for (int part = lane(); part < parts; part += WARP) total.add(tallies[scale * parts + part]);
         total = total.joined([](float own, int) { return over_warp<Sum>(own); });
-        if (lane() != 0) continue;
-        totals[scale] = total;
+        if (lane() == 0) totals[scale] = total;
         sum += total.distance / fmaxf(total.values, 1);
         if (convergence > 0) sum += convergence * sqrtf(total.error_squares) / raised(sqrtf(total.target_squares), LEAST_NORM);
     }
-    sum = over_block<Sum>(sum, scratch);
+    sum = over_block<Sum>(lane() == 0 ? sum : 0, scratch);  // all of a warp's lanes hold the same sum
     if (threadIdx.x == 0) *loss = sum;
 }
 
