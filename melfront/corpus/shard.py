@@ -7,7 +7,7 @@ import socket
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -140,20 +140,27 @@ class _Shard:
             return read_ahead(self._items, read, self._new_sources, self._settings.decoders)
         return (read(self._sources, item) for item in self._items)
 
-    def _write_all(self) -> None:
-        held: list[tuple[Item, np.ndarray]] = []
-        held_samples = 0
-        with contextlib.closing(self._clips(self._read)) as clips:
+    def _for_batches(self, read: Callable[[Sources, Item], Read]) -> Generator[tuple[Item, Any]]:
+        """The items that can join a batch, each with its clip. On the way, an unreadable item is noted as failed, and
+        a long one is written in blocks."""
+        with contextlib.closing(self._clips(read)) as clips:
             for item, clip in zip(self._items, clips):
                 if isinstance(clip, AudioError):
                     self._outcome.failed.append((item, str(clip)))
                 elif clip is None:
                     self._write_in_blocks(item, functools.partial(self._blocks, self._sources, item))
                 else:
-                    held.append((item, clip))
-                    if (held_samples := held_samples + len(clip)) >= self._runner.capacity:
-                        self._write_batches(held)
-                        held, held_samples = [], 0
+                    yield item, clip
+
+    def _write_all(self) -> None:
+        held: list[tuple[Item, np.ndarray]] = []
+        held_samples = 0
+        with contextlib.closing(self._for_batches(self._read)) as clips:
+            for item, clip in clips:
+                held.append((item, clip))
+                if (held_samples := held_samples + len(clip)) >= self._runner.capacity:
+                    self._write_batches(held)
+                    held, held_samples = [], 0
         self._write_batches(held)
 
     def _write_batches(self, held: list[tuple[Item, np.ndarray]]) -> None:
@@ -197,15 +204,10 @@ class _GpuShard(_Shard):
         settings = self._settings
         with (
             gpu_batcher(settings.config, settings.device, settings.feeders, self._runner) as gpu,
-            contextlib.closing(self._clips(self._read_upload)) as clips,
+            contextlib.closing(self._for_batches(self._read_upload)) as clips,
         ):
-            for item, clip in zip(self._items, clips):
-                if isinstance(clip, AudioError):
-                    self._outcome.failed.append((item, str(clip)))
-                elif clip is None:
-                    self._write_in_blocks(item, functools.partial(self._blocks, self._sources, item))
-                else:
-                    self._write_results(gpu.add(clip))
+            for _, clip in clips:
+                self._write_results(gpu.add(clip))
             self._write_results(gpu.finish())
 
     def _read_upload(self, sources: Sources, item: Item) -> Upload | AudioError | None:
