@@ -18,7 +18,7 @@ from melfront.config.resampling import ResampleConfig, SpeedPerturbConfig
 from melfront.config.spec_augment import SpecAugmentConfig
 from melfront.dsp.polyphase import polyphases, sizes_of
 from melfront.layers.stft import STFT
-from melfront.portable.cmvn import LEAST_VARIANCE
+from melfront.portable.cmvn import divisor_terms
 from melfront.torch_private import is_hooked
 
 
@@ -111,11 +111,11 @@ def _cmvn(layer: Any, chain: ChainCode) -> None:
         fixed = {"rows": rows, "mean": mean, "deviation": deviation}
         chain.stages.append(StageCode("cmvn", "write_fixed_cmvn", "fixed_cmvn_settings", fixed, chain.rows))
         return
-    window, eps = config.window or 0, float(config.eps)
-    divisor = {"floor": (0.0, eps, 0.0), "variance": (eps, 0.0, 0.0), "std": (0.0, LEAST_VARIANCE, eps)}
+    window = config.window or 0
+    floor, inside, outside = divisor_terms(config.eps, config.eps_mode)
     settings = {"rows": rows, "window": window}
     settings |= {name: getattr(config, name) for name in ("min_window", "center", "variance", "unbiased")}
-    settings |= dict(zip(("inside", "lowest", "outside"), map(repr, divisor[config.eps_mode])))  # these are doubles
+    settings |= {"inside": repr(inside), "lowest": repr(floor), "outside": repr(outside)}  # these are doubles
     stage = StageCode("cmvn", "write_cmvn", "cmvn_settings", settings, chain.rows, state_floats=10 * rows)
     if not window:
         stage = stage._replace(needs_clip="CMVN over the utterance")

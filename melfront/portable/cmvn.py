@@ -10,6 +10,12 @@ from melfront.portable.framing import keep_frames
 LEAST_VARIANCE = 1e-36  # under a bare root, which has no finite gradient at 0
 
 
+def divisor_terms(eps: float, eps_mode: str) -> tuple[float, float, float]:
+    """(floor, inside, outside), for code that writes every mode as sqrt(max(variance, floor) + inside) + outside."""
+    eps = float(eps)
+    return {"floor": (eps, 0.0, 0.0), "variance": (0.0, eps, 0.0), "std": (LEAST_VARIANCE, 0.0, eps)}[eps_mode]
+
+
 def deviation(
     squares: Tensor, n: Tensor, unbiased: bool, eps: float, eps_mode: str, least: float = LEAST_VARIANCE
 ) -> Tensor:

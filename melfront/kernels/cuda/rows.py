@@ -12,7 +12,7 @@ from melfront.kernels.cuda import small
 from melfront.kernels.cuda.device import Argument
 from melfront.kernels.cuda.geometry import WARP, ceil_div
 from melfront.kernels.cuda.small import dense
-from melfront.portable.cmvn import LEAST_VARIANCE
+from melfront.portable.cmvn import divisor_terms
 
 TILE = 1024  # as in rows.cuh
 MOST_FRAMES = 10**9  # in a row, and also the most rows in a batch, so that twice an index fits in 32 bits
@@ -39,8 +39,7 @@ class _Rows:
 
 def _scaling(variance: bool, unbiased: bool, eps: float, eps_mode: str) -> tuple[float, ...]:
     """The fields of `Scaling` in moments.cuh."""
-    terms = {"floor": (eps, 0, 0), "variance": (0, eps, 0), "std": (LEAST_VARIANCE, 0, eps)}[eps_mode]
-    return variance, unbiased, *map(float, terms)
+    return variance, unbiased, *divisor_terms(eps, eps_mode)
 
 
 def cmvn(

@@ -13,7 +13,7 @@ from melfront.kernels.cpu.rowwise.rows import Job, clear_padding, each_row, read
 from melfront.kernels.cpu.vector import LANES
 from melfront.kernels.ops.cmvn import CMVNInputs, CMVNPlan
 from melfront.kernels.ops.sliding_cmvn import SlidingCMVNPlan
-from melfront.portable.cmvn import LEAST_VARIANCE
+from melfront.portable.cmvn import divisor_terms
 
 Double = Annotated[float, c_double]
 
@@ -33,9 +33,7 @@ _options_at = reader(Options)
 
 
 def options_of(plan: CMVNPlan | SlidingCMVNPlan) -> Options:
-    eps = plan.eps
-    terms = {"floor": (eps, 0, 0), "variance": (0, eps, 0), "std": (LEAST_VARIANCE, 0, eps)}[plan.eps_mode]
-    return Options(plan.variance, plan.unbiased, *terms)
+    return Options(plan.variance, plan.unbiased, *divisor_terms(plan.eps, plan.eps_mode))
 
 
 @helper
