@@ -1,6 +1,7 @@
 """Compiling with Numba, once a machine."""
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import inspect
@@ -15,7 +16,7 @@ from numba.core import caching, compiler_lock, registry, serialize
 from numba.extending import register_jitable
 
 from melfront.deleting import Stored, by_name, write_whole
-from melfront.kernels.cpu.records import STAGE_CONTEXT, Job, Step, Tile
+from melfront.kernels.cpu.records import ENTRY, STAGE_CONTEXT, Job, Step, Tile
 from melfront.kernels.cpu.vector import integer, target_features
 from melfront.kernels.failures import KernelUnavailable
 
@@ -117,6 +118,12 @@ def compiled(function: Callable[..., None], signature: Any) -> int:
         except Exception as error:  # a compiler can raise anything
             raise KernelUnavailable(f"Numba failed to compile {name}: {type(error).__name__}: {error}") from error
     return _compiled[name].address
+
+
+@functools.cache
+def c_function(function: Callable[[int], None]) -> Any:
+    """A function of a job's address, compiled, in the form that Python and OpenMP can call."""
+    return ctypes.CFUNCTYPE(None, ctypes.c_int64)(compiled(function, ENTRY))
 
 
 def step(stage: Callable[Concatenate[Job, Tile, Any, _Own], None], *args: _Own.args, **kwargs: _Own.kwargs) -> Step:

@@ -1,20 +1,17 @@
 """From tensors to kernel calls. The operands have passed `Operands.check`."""
 
-import ctypes
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from melfront.config.plan import decode
 from melfront.kernels.cpu import threads
-from melfront.kernels.cpu.compiler import compiled
+from melfront.kernels.cpu.compiler import c_function
 from melfront.kernels.cpu.driver import run_tasks
 from melfront.kernels.cpu.pages import on_huge_pages
 from melfront.kernels.cpu.program import Program
-from melfront.kernels.cpu.records import ENTRY, StepLists
+from melfront.kernels.cpu.records import StepLists
 from melfront.kernels.cpu.stages.dct import pack_dct
 from melfront.kernels.cpu.stages.filters import reduce_tasks
 from melfront.kernels.cpu.stages.packing import (
@@ -32,11 +29,6 @@ _MAX_TASKS = 64
 # Frames times n_fft. On less, waking a pooled thread, or starting a plain one, costs more than it saves.
 _POINTS_PER_POOLED_THREAD, _POINTS_PER_PLAIN_THREAD = 1 << 17, 1 << 20
 _WAITING_FLOATS = 1 << 18  # log bands held at once while top_db waits for their peak
-
-
-@functools.cache
-def _entry(function: Callable[[int], None]) -> Any:
-    return ctypes.CFUNCTYPE(None, ctypes.c_int64)(compiled(function, ENTRY))
 
 
 @functools.lru_cache(maxsize=64)
@@ -81,21 +73,21 @@ class Call:
         self.shape = n_items, batch.n_rows, n_frames
         self.threads = _thread_count(n_items * n_frames * frames.n_fft, n_items * item_chunks)
         program.reserve(self.threads)
-        _entry(detect_changes)(program.address)
+        c_function(detect_changes)(program.address)
         if constants.changed:
             self._pack()
             constants.changed = False
 
     def _pack(self) -> None:
         address = self.program.address
-        _entry(pack_window)(address)
+        c_function(pack_window)(address)
         if self.program.has_filters:
-            _entry(pack_filters)(address)
-            _entry(pack_filters_by_bin)(address)
+            c_function(pack_filters)(address)
+            c_function(pack_filters_by_bin)(address)
             if self.program.has_any_power:
-                _entry(pack_areas)(address)
+                c_function(pack_areas)(address)
         if self.program.has_dct:
-            _entry(pack_dct)(address)
+            c_function(pack_dct)(address)
 
     @property
     def n_tasks(self) -> int:
@@ -111,7 +103,7 @@ class Call:
         queue, self.program.job.steps = self.queue, lists
         queue.next_task, queue.next_thread, queue.n_tasks = 0, 0, self.n_tasks
         queue.parity, queue.parity_mask = parity, parity_mask
-        threads.run(_entry(run_tasks), self.program.address, self.threads)
+        threads.run(c_function(run_tasks), self.program.address, self.threads)
 
     def run_in_turns(self, lists: StepLists) -> None:
         """For steps that add to samples, which neighbouring chunks share: the even chunks, then the odd ones."""
@@ -170,6 +162,6 @@ def backward(grad: Tensor, operands: Operands, key: str, need_wave: bool, need_w
     run = call.run_in_turns if need_wave else call.run
     run(program.lists(Program.backward, need_wave, need_weights))
     if need_weights:
-        _entry(reduce_tasks)(program.address)
+        c_function(reduce_tasks)(program.address)
     call.finish()
     return wave_grad, weight_grad

@@ -17,10 +17,9 @@ from torch import Tensor
 from melfront.dsp.polyphase import Polyphase, polyphases
 from melfront.kernels.cpu import threads
 from melfront.kernels.cpu import vector as v
-from melfront.kernels.cpu.compiler import compiled, helper
+from melfront.kernels.cpu.compiler import c_function, helper
 from melfront.kernels.cpu.fields import Address, Count, Flag, Index, reader, record
 from melfront.kernels.cpu.pages import on_huge_pages
-from melfront.kernels.cpu.records import ENTRY
 from melfront.kernels.cpu.spec_augment import pick
 from melfront.kernels.cpu.transposition import transpose, transpose_pcm
 from melfront.kernels.cpu.vector import LANES
@@ -228,11 +227,6 @@ def _prepared(sizes: tuple[int, ...], is_adjoint: bool) -> tuple[Any, int]:
     return (Filter * len(filters))(*filters), _STAGING + _round_up(rows, LANES) * _STRETCHES
 
 
-@functools.cache
-def _entry() -> Any:
-    return ctypes.CFUNCTYPE(None, ctypes.c_int64)(compiled(resample_items, ENTRY))
-
-
 def _run(is_adjoint: bool, source: Tensor, target: Tensor, inputs: ResampleInputs, plan: ResamplePlan) -> Tensor:
     if target.numel() == 0:
         return target
@@ -254,7 +248,7 @@ def _run(is_adjoint: bool, source: Tensor, target: Tensor, inputs: ResampleInput
         work_size=work_size,
         **{field: one.data_ptr() for field, one in laid_out.items()},
     )
-    threads.run(_entry(), ctypes.addressof(job), n_threads)
+    threads.run(c_function(resample_items), ctypes.addressof(job), n_threads)
     return target
 
 

@@ -2,7 +2,6 @@
 item then selects between its values and the fill."""
 
 import ctypes
-import functools
 from ctypes import Structure
 from typing import Any
 
@@ -11,10 +10,9 @@ from torch import Tensor
 
 from melfront.kernels.cpu import threads
 from melfront.kernels.cpu import vector as v
-from melfront.kernels.cpu.compiler import compiled, helper
+from melfront.kernels.cpu.compiler import c_function, helper
 from melfront.kernels.cpu.fields import Address, Count, Flag, Float, reader, record
 from melfront.kernels.cpu.pages import on_huge_pages
-from melfront.kernels.cpu.records import ENTRY
 from melfront.kernels.cpu.rowwise import wide
 from melfront.kernels.cpu.rowwise.rows import copy, read, write
 from melfront.kernels.cpu.vector import LANES
@@ -114,11 +112,6 @@ def mask_items(address: int) -> None:
         _mask_item(job, item, work)
 
 
-@functools.cache
-def _entry() -> Any:
-    return ctypes.CFUNCTYPE(None, ctypes.c_int64)(compiled(mask_items, ENTRY))
-
-
 def _run(is_adjoint: bool, source: Tensor, inputs: MaskInputs, plan: MaskPlan) -> Tensor:
     target = on_huge_pages(source.new_empty(source.shape))
     if target.numel() == 0:
@@ -144,7 +137,7 @@ def _run(is_adjoint: bool, source: Tensor, inputs: MaskInputs, plan: MaskPlan) -
         fill=0.0 if plan.fill is None or is_adjoint else plan.fill,
         **{field: one.data_ptr() for field, one in laid_out.items()},
     )
-    threads.run(_entry(), ctypes.addressof(job), n_threads)
+    threads.run(c_function(mask_items), ctypes.addressof(job), n_threads)
     return target
 
 

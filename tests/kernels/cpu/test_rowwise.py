@@ -183,7 +183,7 @@ def test_a_compiler_that_fails_costs_one_warning(name, failing, monkeypatch):
 
     monkeypatch.setattr(compiler, "_obtain", obtain)
     monkeypatch.setattr(compiler, "_compiled", {})
-    monkeypatch.setattr(launch, "_entry", launch._entry.__wrapped__)
+    monkeypatch.setattr(launch, "c_function", launch.c_function.__wrapped__)
     stage = STAGES[name]()
     with pytest.warns(UserWarning, match="slower path.*ZeroDivisionError") as caught:
         for _ in range(2):

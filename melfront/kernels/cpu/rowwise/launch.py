@@ -1,28 +1,20 @@
 """From tensors to a call of a row-wise kernel. The tensors have passed their op's `check`."""
 
 import ctypes
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from melfront.kernels.cpu import threads
-from melfront.kernels.cpu.compiler import compiled
+from melfront.kernels.cpu.compiler import c_function
 from melfront.kernels.cpu.pages import on_huge_pages
-from melfront.kernels.cpu.records import ENTRY
 from melfront.kernels.cpu.rowwise.rows import Job
 
 _VALUES_PER_TASK = 1 << 14
 # On fewer values, waking a thread, or starting one, costs more than it saves.
 _VALUES_PER_POOLED_THREAD, _VALUES_PER_NEW_THREAD = 1 << 16, 1 << 20
 _CACHE_LINE = 16  # floats
-
-
-@functools.cache
-def _entry(function: Callable[[int], None]) -> Any:
-    return ctypes.CFUNCTYPE(None, ctypes.c_int64)(compiled(function, ENTRY))
 
 
 def fresh(like: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -56,4 +48,4 @@ def run(
         work_size=work_size + _CACHE_LINE,
         **{field: one.data_ptr() for field, one in laid_out.items()},
     )
-    threads.run(_entry(entry), ctypes.addressof(job), n_threads)
+    threads.run(c_function(entry), ctypes.addressof(job), n_threads)
